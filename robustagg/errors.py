@@ -1,0 +1,50 @@
+"""The package's warnings, its internal exceptions, and the checks and quoting that messages share."""
+
+import numbers
+from collections.abc import Mapping
+
+
+class RejectedUpdateWarning(UserWarning):
+    """An update was left out of the median."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The solver stopped before it reached the accuracy asked for."""
+
+
+class UnusableUpdate(Exception):
+    """One client's fault. It becomes that client's reason, and never reaches the caller."""
+
+
+class TooFewUpdates(ValueError):
+    """The usable updates do not suffice. A function raises it; a strategy keeps the previous model."""
+
+    def __init__(self, message: str, rejected: Mapping[int, str] | None = None) -> None:
+        super().__init__(message)
+        self.rejected = dict(rejected or {})
+
+
+def quote(value: object, limit: int = 60) -> str:
+    """A short, one-line ASCII form of something that a client may have chosen."""
+    text = ascii(value[: limit + 1] if isinstance(value, str | bytes) else value)
+    return text if len(text) <= limit else text[:limit] + "..."
+
+
+def list_reasons(rejected: Mapping[int, str], limit: int = 5) -> str:
+    shown = [f"update {index} {rejected[index]}" for index in sorted(rejected)[:limit]]
+    return "; ".join(shown) + (f"; and {len(rejected) - limit} more" if len(rejected) > limit else "")
+
+
+def check_integer(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {quote(value)}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+
+
+def check_number(name: str, value: object, *, positive: bool = False) -> None:
+    """Require a finite number that is not negative."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {quote(value)}")
+    if not 0 <= float(value) < float("inf") or (positive and value == 0):
+        raise ValueError(f"{name} must be finite and {'above' if positive else 'at least'} 0, got {value}")

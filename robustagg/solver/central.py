@@ -1,0 +1,169 @@
+"""The geometric median in one place: the problem that the homotopy runs on, and its schedule."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustagg.solver.cloud import FLAT, Cloud, Pull, move_towards, row_norms, weighted_median
+from robustagg.solver.homotopy import Problem, Stage, Step, run_homotopy
+from robustagg.solver.valley import lowest_along
+
+ACCURACY = 1e-6
+"""The error aimed for by default, as a share of the spread."""
+_ROUNDING = 1e-14
+_FIRST_SMOOTHING = 1 / 8
+_LEAST_SMOOTHING = 1 / 32
+_GOOD_STAGE = 0.25
+_MAX_STEPS = 2000
+
+
+class Median(NamedTuple):
+    """A solved cloud."""
+
+    estimate: Tensor
+    coefficients: Tensor
+    distances: Tensor
+    residual: float
+    steps: int
+    converged: bool
+    curvature: float
+    margin: float | None = None
+    """If the estimate is one of the points: the weight there less the others' pull."""
+    disagreement: float | None = None
+
+
+def target_residual(curvature: float, tol: float | None) -> float:
+    """The residual to stop at: the caller's, or one that leaves an error of about ACCURACY."""
+    if tol is not None:
+        return tol
+    # The valley search settles the flat direction, so the residual need only settle the others.
+    reach = curvature if curvature >= FLAT else FLAT * math.sqrt(curvature)
+    return max(ACCURACY / 2 * reach, _ROUNDING)
+
+
+def solve_central(
+    cloud: Cloud, tol: float | None = None, max_steps: int | None = None, start: Tensor | None = None
+) -> Median:
+    """Find the median of a cloud whose coordinates are centred on an ordinary point."""
+    schedule = _Schedule(cloud, tol, _MAX_STEPS if max_steps is None else max_steps, start)
+    steps = sum(1 for _ in run_homotopy(schedule.first_stage(), schedule.next_stage))
+    pull = schedule.pull
+    curvature = schedule.cloud.curvature(pull) if schedule.curvature is None else schedule.curvature
+    converged = schedule.settled if tol is None else pull.residual <= tol
+    margin = pull.held - pull.strength if pull.held else None
+    estimate, coefficients = pull.estimate + schedule.shift, cloud.coefficients(pull)
+    return Median(estimate, coefficients, pull.distances, pull.residual, steps, converged, curvature, margin)
+
+
+class _Schedule:
+    """Short stages, each anchored at the last one's average, with the smoothing halved while progress is slow."""
+
+    def __init__(self, cloud: Cloud, tol: float | None, max_steps: int, start: Tensor | None) -> None:
+        self.cloud, self.tol, self.max_steps = cloud, tol, max_steps
+        self.shift: Tensor | float = 0.0
+        self.curvature: float | None = None
+        self.settled = False
+        self.tested: int | None = None
+        self.smoothing = _FIRST_SMOOTHING
+        self.pull = cloud.pull(_starting_guess(cloud) if start is None else start)
+
+    def first_stage(self) -> Stage | None:
+        """A guess that is merely close still goes through a stage."""
+        if self.pull.residual > _ROUNDING and not self.pull.held and self.max_steps:
+            return self._stage(steps=0)
+        return self._stage_unless_settled(steps=0, slow=False)
+
+    def next_stage(self, _: Stage, step: Step) -> Stage | None:
+        before = self.pull
+        move = self.cloud.flatten(before.stiffness @ step.average)
+        self.pull = self.cloud.pull(before.estimate.add(move, alpha=1 / float(before.stiffness.sum())))
+        return self._stage_unless_settled(step.number, slow=self.pull.residual > _GOOD_STAGE * before.residual)
+
+    def _stage_unless_settled(self, steps: int, slow: bool) -> Stage | None:
+        self.settled = self._settle(slow)
+        if self.settled or steps >= self.max_steps:
+            return None
+        if slow:
+            self.smoothing = max(self.smoothing / 2, _LEAST_SMOOTHING)
+        return self._stage(steps)
+
+    def _stage(self, steps: int) -> Stage:
+        length = min(round(1.5 / math.sqrt(self.smoothing)), self.max_steps - steps)
+        return _central_stage(self.cloud, self.pull, self.smoothing, length)
+
+    def _settle(self, slow: bool) -> bool:
+        """Say whether the estimate is the answer, first moving it if plain stages cannot finish the job."""
+        self.curvature = None
+        if not slow and not self.pull.held:
+            if self.pull.residual > target_residual(1.0, self.tol):
+                return False
+            self.curvature = self.cloud.curvature(self.pull)
+            if self.curvature >= FLAT:
+                return self.pull.residual <= target_residual(self.curvature, self.tol)
+        if self._nearest_point_is_median():
+            self.curvature = None
+            return True
+        still = self._descend_valley()
+        self.curvature = self.cloud.curvature(self.pull)
+        return (still or self.curvature >= FLAT) and self.pull.residual <= target_residual(self.curvature, self.tol)
+
+    def _nearest_point_is_median(self) -> bool:
+        index = int(self.pull.distances.where(self.cloud.weights > 0, torch.inf).argmin())
+        if index == self.tested:
+            return False
+        self.tested = index
+        # The coordinates' zero moves there, so that a tight cluster around it keeps its digits.
+        nearest = self.cloud.flatten(self.cloud.points[index].clone())
+        self.shift = self.shift + nearest
+        self.cloud = replace(self.cloud, points=self.cloud.points - nearest)
+        at_point = self.cloud.pull(nearest * 0)
+        if not at_point.held or at_point.residual > _ROUNDING:
+            self.pull = self.cloud.pull(self.pull.estimate - nearest)
+            return False
+        self.pull = at_point
+        # Without a margin it may be one end of a tie, whose midpoint is the answer.
+        if at_point.strength < at_point.held - _ROUNDING or self._descend_valley():
+            self.pull = at_point
+            return True
+        return False
+
+    def _descend_valley(self) -> bool:
+        """Move to the bottom of the flattest direction, and say whether the estimate was as good as there."""
+        pull = self.pull
+        direction = pull.force / pull.strength if pull.held and pull.strength else self.cloud.flattest_direction(pull)
+        distance = lowest_along(pull.offsets, self.cloud.weights, self.cloud.flatten(direction))
+        self.pull = self.cloud.pull(pull.estimate.add(direction, alpha=distance))
+        return abs(distance) <= max(self.tol or 0, ACCURACY / 10) * self.cloud.spread(self.pull)
+
+
+def _starting_guess(cloud: Cloud) -> Tensor:
+    """A mean in which far points count for little, reweighted three times."""
+    distances = row_norms(cloud.points)
+    shares = cloud.weights / distances.clamp(min=weighted_median(distances, cloud.weights) or 1e-300)
+    for _ in range(3):
+        guess = cloud.flatten(shares.div_(shares.sum()) @ cloud.points)
+        shares = cloud.weights / row_norms(cloud.points - guess).clamp_(min=1e-300)
+    return cloud.flatten(shares.div_(shares.sum()) @ cloud.points)
+
+
+def _central_stage(cloud: Cloud, pull: Pull, smoothing: float, length: int) -> Stage:
+    """Give each point its own copy x_i of the median, measured from the estimate, and require them to agree.
+
+    Copy i is smoothed in proportion to its stiffness. In that metric A is the projection off the weighted mean, so
+    it is its own adjoint and has norm 1, and far and near points are equally easy.
+    """
+    total_stiffness = float(pull.stiffness.sum())
+    shares = pull.stiffness / total_stiffness
+    reach = pull.distances[:, None] / smoothing
+    problem = Problem(
+        prox=lambda start, _: move_towards(start, pull.offsets, reach),
+        violation=lambda copies: copies - cloud.flatten(shares @ copies),
+        adjoint=lambda multiplier: multiplier,
+        lipschitz=1.0,
+    )
+    # Each point's own pull, less its share of the imbalance, is the exact multiplier at the median.
+    multiplier = pull.offsets.add(pull.force, alpha=-1 / total_stiffness)
+    return Stage(problem, pull.estimate.new_zeros(()), multiplier, smoothing, length)
