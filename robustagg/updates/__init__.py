@@ -1,0 +1,1 @@
+"""Containers, screening and the passes over column blocks: the code that touches every parameter."""
