@@ -1,0 +1,1 @@
+"""From measured updates to one coefficient per client."""

@@ -1,0 +1,61 @@
+"""The keyword options that the functions, the strategies and the collectives share."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypedDict
+
+from robustagg.errors import check_integer, check_number, quote
+from robustagg.preaggregation import PreAggregation
+from robustagg.solver.graphs import GraphSpec, Mixing, max_degree
+
+
+class OptionArguments(TypedDict, total=False):
+    """See `robustagg.aggregate`."""
+
+    tol: float | None
+    max_steps: int | None
+    graph: GraphSpec | None
+    mixing: Mixing
+    pre: Sequence[PreAggregation]
+    coordinatewise: Collection[str | int] | None
+
+
+@dataclass
+class Options:
+    tol: float | None = None
+    max_steps: int | None = None
+    graph: GraphSpec | None = None
+    mixing: Mixing = max_degree
+    pre: Sequence[PreAggregation] = ()
+    coordinatewise: Collection[str | int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.tol is not None:
+            check_number("tol", self.tol)
+        if self.max_steps is not None:
+            check_integer("max_steps", self.max_steps, 1)
+        if not callable(self.mixing):
+            raise TypeError(f"mixing must be a function such as solver.metropolis_hastings, got {quote(self.mixing)}")
+        self.pre = _items("pre", self.pre or (), PreAggregation, "steps such as NearestNeighborMixing(f)")
+        if self.coordinatewise is not None:
+            self.coordinatewise = _items("coordinatewise", self.coordinatewise, (str, int), "keys or positions")
+
+    @property
+    def needs_matrix(self) -> bool:
+        return bool(self.pre) or self.graph is not None
+
+
+def read_options(arguments: OptionArguments) -> Options:
+    for name in sorted(arguments.keys() - OptionArguments.__annotations__.keys()):
+        raise TypeError(
+            f"unexpected keyword argument {name!r}; the options are {list(OptionArguments.__annotations__)}"
+        )
+    return Options(**arguments)
+
+
+def _items(name: str, given: object, kind: type | tuple[type, ...], described: str) -> tuple:
+    items = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    for item in items:
+        if not isinstance(item, kind):
+            raise TypeError(f"{name} must hold {described}, got {quote(item)}")
+    return items

@@ -1,0 +1,111 @@
+"""Steps before the median. Each looks at a small point set and answers with a matrix that mixes it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from robustagg.errors import TooFewUpdates, check_integer, quote
+from robustagg.solver.cloud import row_norms
+
+
+class PreAggregation(ABC):
+    """A linear map of the updates that their distances determine, so it costs no pass over them."""
+
+    @abstractmethod
+    def _mix(self, points: Tensor, origin: Tensor, weights: Tensor, rejected: int) -> tuple[Tensor, Tensor]:
+        """A square matrix that maps the points' offsets from the origin to new ones, and the new weights."""
+
+
+@dataclass(frozen=True)
+class _ForFaulty(PreAggregation):
+    f: int
+
+    def __post_init__(self) -> None:
+        check_integer("f", self.f, 0)
+
+    def _check_minority(self, count: int, rejected: int = 0) -> int:
+        """How many of the `count` points may still be faulty."""
+        remaining = max(self.f - rejected, 0)
+        if 2 * remaining >= count:
+            raise TooFewUpdates(f"f must be less than half of the {count} updates that reach {self}, got f={self.f}")
+        return remaining
+
+
+@dataclass(frozen=True)
+class AdaptiveClipping(_ForFaulty):
+    """Shorten the ⌊2f(n − f)/n⌋ longest updates to the length of the next, measuring from `origin`.
+
+    There is no threshold to tune. Give `origin` when the updates are whole models; the strategies do.
+    """
+
+    def _mix(self, points: Tensor, origin: Tensor, weights: Tensor, rejected: int) -> tuple[Tensor, Tensor]:
+        count = len(points)
+        f = self._check_minority(count, rejected)
+        norms = row_norms(points - origin)
+        limit = norms.kthvalue(count - 2 * f * (count - f) // count).values
+        return torch.diag(torch.where(norms > limit, limit / norms, 1)), weights
+
+
+@dataclass(frozen=True)
+class NearestNeighborMixing(_ForFaulty):
+    """Replace each update by the weighted mean of its n − f nearest, itself included.
+
+    Put `AdaptiveClipping(f)` first: on very unequal data, mixing alone can do worse than no step at all.
+    """
+
+    def _mix(self, points: Tensor, origin: Tensor, weights: Tensor, rejected: int) -> tuple[Tensor, Tensor]:
+        kept = len(points) - self._check_minority(len(points), rejected)
+        # Each row's own square is left out: it changes no ranking, and a far point's would drown the rest.
+        ranking = torch.addmm(points.square().sum(1), points, points.T, alpha=-2).fill_diagonal_(-torch.inf)
+        nearest = ranking.topk(kept, largest=False, sorted=False).indices
+        return _weighted_means(torch.zeros_like(ranking).scatter_(1, nearest, 1), weights), weights
+
+
+@dataclass(frozen=True)
+class Bucketing(PreAggregation):
+    """Shuffle the updates and average them in groups of `size`. It tolerates f < ⌈n/size⌉/2 faulty clients.
+
+    Every call draws a new shuffle from `generator`. The default one is this step's own, seeded with 0, so keep one
+    step for a whole run.
+    """
+
+    size: int
+    generator: torch.Generator = field(default_factory=lambda: torch.Generator().manual_seed(0), repr=False)
+
+    def __post_init__(self) -> None:
+        check_integer("size", self.size, 1)
+        if not isinstance(self.generator, torch.Generator):
+            raise TypeError(f"generator must be a torch.Generator, got {quote(self.generator)}")
+
+    def _mix(self, points: Tensor, origin: Tensor, weights: Tensor, rejected: int) -> tuple[Tensor, Tensor]:
+        places = torch.randperm(len(points), generator=self.generator, device=self.generator.device).cpu().argsort()
+        together = (places // self.size == places[:, None] // self.size).double()
+        # The first of each bucket holds it, so that it has a place on a peer graph.
+        return _weighted_means(together, weights), (together @ weights / together.sum(1)) * (places % self.size == 0)
+
+
+def mixing_matrix(
+    steps: Sequence[PreAggregation], points: Tensor, weights: Tensor, total: int, rejected: int
+) -> tuple[Tensor, Tensor]:
+    """Apply the steps to n points with the origin as row n. Gives an n × (n + 1) matrix and the new weights."""
+    mixing = torch.eye(len(weights), len(points), dtype=points.dtype, device=points.device)
+    weights = weights.clone()
+    for step in steps:
+        if isinstance(step, _ForFaulty):
+            step._check_minority(total)
+        active = weights.nonzero()[:, 0]
+        matrix, weights[active] = step._mix(mixing[active] @ points, points[-1], weights[active], rejected)
+        rows = matrix @ mixing[active]
+        # What a row's coefficients lack of 1 goes to the origin. A mean lacks only rounding.
+        lacking = 1 - matrix.sum(1)
+        rows[:, -1] += lacking * (lacking > 1e-12)
+        mixing[active] = rows
+    return mixing, weights / weights.sum()
+
+
+def _weighted_means(members: Tensor, weights: Tensor) -> Tensor:
+    weighted = members * weights
+    return weighted / weighted.sum(1, keepdim=True)
