@@ -1,0 +1,7 @@
+"""Strategies for Flower's Message API. `robustagg.flower.legacy` has the one for `flwr.server.strategy`."""
+
+from robustagg.flower.defence import RoundReport
+from robustagg.flower.strategy import FedGeometricMedian
+from robustagg.flower.wrapper import RobustStrategy
+
+__all__ = ["FedGeometricMedian", "RobustStrategy", "RoundReport"]

@@ -1,0 +1,49 @@
+"""The median of the clients' metrics."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import torch
+
+from robustagg.errors import quote
+from robustagg.flower.replies import Reply
+from robustagg.flower.weights import finite_number
+from robustagg.updates.statistics import coordinate_median
+
+Form = tuple[int, ...]
+"""() for a number, and (length,) for a list."""
+
+
+def agreed_forms(replies: Sequence[Reply]) -> dict[str, Form]:
+    """The metrics that more than half of the replies give as finite numbers, and in the same form."""
+    votes = Counter((key, _form_of(value)) for reply in replies for key, value in reply.metrics.items())
+    return {key: form for (key, form), count in votes.items() if form is not None and 2 * count > len(replies)}
+
+
+def metric_fault(reply: Reply, forms: Mapping[str, Form]) -> str | None:
+    for key, form in forms.items():
+        if key in reply.metrics and _form_of(reply.metrics[key]) != form:
+            wanted = f"a list of {form[0]} finite numbers" if form else "a finite number"
+            return f"reports {quote(key)} = {quote(reply.metrics[key])}, where most report {wanted}"
+    return None
+
+
+def median_metrics(replies: Sequence[Reply], weights: Sequence[float]) -> dict[str, float | list[float]]:
+    medians: dict[str, float | list[float]] = {}
+    for key, form in agreed_forms(replies).items():
+        voters = [index for index, reply in enumerate(replies) if _form_of(reply.metrics.get(key)) == form]
+        values = _vector([replies[index].metrics[key] for index in voters]).view(len(voters), form[0] if form else 1)
+        shares = _vector([weights[index] for index in voters])
+        medians[key] = coordinate_median(values, shares if shares.any() else shares + 1).view(form).tolist()
+    return medians
+
+
+def _vector(values: list) -> torch.Tensor:
+    flat = [float(number) for value in values for number in (value if isinstance(value, list) else [value])]
+    return torch.tensor(flat, dtype=torch.float64, device="cpu")
+
+
+def _form_of(value: object) -> Form | None:
+    if isinstance(value, list):
+        return (len(value),) if all(finite_number(item) is not None for item in value) else None
+    return None if finite_number(value) is None else ()

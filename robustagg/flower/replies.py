@@ -1,0 +1,68 @@
+"""Replies and the global model in a form that is the same on both of Flower's APIs."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from robustagg.errors import UnusableUpdate
+from robustagg.flower.npy import read_npy
+from robustagg.updates.containers import Entry, Key, Update, name_entry
+from robustagg.updates.layout import Shapes, check_keys, shapes_of, vote_layout
+from robustagg.updates.screening import Cohort, enrol, screen_unpacked
+
+Arrays = Mapping[str, bytes]
+"""A model as .npy bytes by name."""
+
+
+@dataclass(eq=False)
+class Reply:
+    node: Hashable
+    original: Any
+    """The API's own object, for the user's functions."""
+    arrays: Arrays = field(default_factory=dict)
+    metrics: Mapping[str, object] = field(default_factory=dict)
+    count: object = None
+    """The number of examples that the client claims, unchecked."""
+    fault: str | None = None
+    """Why the reply is rejected."""
+
+
+def in_canonical_order(replies: Sequence[Reply]) -> list[Reply]:
+    """Order by content, since arrival order and node ids change from run to run and would change the rounding."""
+    return sorted(replies, key=lambda r: (sorted(r.arrays.items()), repr((r.count, sorted(r.metrics.items())))))
+
+
+def read_model(arrays: Arrays) -> Update | None:
+    """The global model, or None if there is none to hold the replies to."""
+    try:
+        return read_arrays(arrays, None) if arrays else None
+    except UnusableUpdate as fault:
+        raise ValueError(f"the global model must hold arrays of real numbers, but it {fault}") from None
+
+
+def read_arrays(arrays: Arrays, expected: Shapes | None) -> Update:
+    if expected is not None:
+        check_keys(arrays, expected)
+    entries: dict[Key, Entry | None] = {}
+    for key, data in arrays.items():
+        try:
+            entries[key] = Entry(read_npy(data, expected[key] if expected else None), "numpy")
+        except UnusableUpdate as fault:
+            raise UnusableUpdate(name_entry(key, fault)) from None
+    return Update(dict, entries)
+
+
+def screen_replies(replies: Sequence[Reply], model: Update | None) -> Cohort:
+    """Hold each reply to the model that was sent, whose keys, order, shapes and dtypes the result takes."""
+    expected = model and shapes_of(model)
+    rejected = {index: reply.fault for index, reply in enumerate(replies) if reply.fault}
+    readable: dict[int, Update] = {}
+    for index, reply in enumerate(replies):
+        if index not in rejected:
+            try:
+                readable[index] = read_arrays(reply.arrays, expected)
+            except UnusableUpdate as fault:
+                rejected[index] = str(fault)
+    if model is None:
+        return screen_unpacked(readable, rejected, None)
+    return enrol(vote_layout([model], None), readable, rejected, model)

@@ -1,0 +1,61 @@
+"""The drop-in replacement for FedAvg."""
+
+from typing import Unpack, cast
+
+from flwr.serverapp.strategy import FedAvg, Strategy
+
+from robustagg.flower.defence import Defence, DefenceArguments
+from robustagg.flower.defended import Defended
+from robustagg.flower.messages import RecordsFunction
+
+
+class FedGeometricMedian(Defended, FedAvg):
+    """FedAvg with the geometric median in place of the mean. No reply can end the run.
+
+    It takes FedAvg's arguments, the options of `robustagg.aggregate` (the global model is the `origin`), and three of
+    its own. Metrics are medians too, unless you pass your own aggregation functions.
+
+    Args:
+        client_weights: "uniform" ignores the clients' example counts. "capped" follows them, truncated so that no
+            `max_faulty` clients hold half of the weight. "reported" trusts them, so one liar can steer the model.
+        max_faulty: For "capped". By default the largest minority of each round.
+        min_usable_replies: With fewer, the previous model is kept. By default 3, or half of the replies if that is
+            less.
+    """
+
+    def __init__(
+        self,
+        fraction_train: float = 1.0,
+        fraction_evaluate: float = 1.0,
+        min_train_nodes: int = 2,
+        min_evaluate_nodes: int = 2,
+        min_available_nodes: int = 2,
+        weighted_by_key: str = "num-examples",
+        arrayrecord_key: str = "arrays",
+        configrecord_key: str = "config",
+        train_metrics_aggr_fn: RecordsFunction | None = None,
+        evaluate_metrics_aggr_fn: RecordsFunction | None = None,
+        **options: Unpack[DefenceArguments],
+    ) -> None:
+        super().__init__(
+            fraction_train,
+            fraction_evaluate,
+            min_train_nodes,
+            min_evaluate_nodes,
+            min_available_nodes,
+            weighted_by_key,
+            arrayrecord_key,
+            configrecord_key,
+            train_metrics_aggr_fn,
+            evaluate_metrics_aggr_fn,
+        )
+        self._defence = Defence(options)
+
+    @property
+    def _settings(self) -> FedAvg:
+        return self
+
+    @property
+    def _sampler(self) -> Strategy:
+        """FedAvg's own methods, on this object."""
+        return cast(Strategy, super(Defended, self))

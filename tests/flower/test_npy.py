@@ -1,0 +1,55 @@
+import io
+from contextlib import suppress
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+
+from robustagg.errors import UnusableUpdate
+from robustagg.flower.npy import NpyBuffer, read_npy
+from robustagg.updates.layout import Slot
+from tests.support.federation import npy_bytes
+
+GOOD = npy_bytes(np.arange(6, dtype=np.float32).reshape(2, 3))
+DTYPES = arrays.floating_dtypes() | arrays.integer_dtypes() | arrays.unsigned_integer_dtypes() | arrays.boolean_dtypes()
+
+
+@given(arrays.arrays(DTYPES, arrays.array_shapes(min_dims=0, min_side=0)), st.sampled_from("CF"))
+def test_reads_what_numpy_writes(array, order):
+    np.testing.assert_array_equal(read_npy(npy_bytes(array.copy(order))).numpy(), array)
+
+
+@settings(max_examples=600)
+@given(
+    st.lists(st.tuples(st.integers(0, len(GOOD)), st.integers(0, 3), st.binary(max_size=3)), max_size=3), st.booleans()
+)
+def test_damaged_bytes_are_refused_or_read_as_numpy_reads_them(edits, shape_is_known):
+    data = bytearray(GOOD)
+    for start, length, replacement in edits:
+        data[start : start + length] = replacement
+    with suppress(UnusableUpdate):
+        tensor = read_npy(bytes(data), (2, 3) if shape_is_known else None)
+        np.testing.assert_array_equal(tensor.numpy(), np.load(io.BytesIO(data)))
+
+
+@pytest.mark.parametrize(
+    "shape", ["(-2, -3)", "(0, 10" + "0" * 30 + ")", "(" + "1," * 99 + "6)", "[" * 900, "(True, 6)"]
+)
+def test_absurd_shapes_are_refused(shape):
+    header = f"{{'descr': '<f4', 'fortran_order': False, 'shape': {shape}}}\n".encode()
+    with pytest.raises(UnusableUpdate):
+        read_npy(b"\x93NUMPY\x01\x00" + len(header).to_bytes(2, "little") + header + bytes(24))
+
+
+def test_reading_makes_no_copy():
+    assert np.shares_memory(read_npy(GOOD).numpy(), np.frombuffer(GOOD, np.uint8))
+
+
+@pytest.mark.parametrize("shape", [(), (0, 2), (3, 2)])
+def test_numpy_reads_what_is_written(shape):
+    buffer = NpyBuffer(Slot(shape, torch.int16, torch.device("cpu"), "numpy"))
+    buffer.tensor().fill_(7)
+    assert buffer.finish() == npy_bytes(np.full(shape, 7, np.int16))

@@ -1,0 +1,17 @@
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+from robustagg.experiments import run_offline
+
+
+# The legacy API does not say which client raised, so that one is missing from its report by node.
+@pytest.mark.parametrize(("api", "rejected"), [("message", 3), ("legacy", 2)])
+def test_a_batch_norm_network_trains_despite_faulty_clients(api, rejected, tmp_path):
+    script, out = Path(__file__).with_name("batch_norm_simulation.py"), tmp_path / "found.json"
+    assert run_offline([sys.executable, script, api, out], timeout=300) == 0
+    found = json.loads(out.read_text())
+    assert found["rejected"] == rejected
+    assert found["accuracy"] > 0.9
