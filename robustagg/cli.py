@@ -1,0 +1,78 @@
+"""The `robustagg` command."""
+
+import argparse
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from robustagg import __version__
+from robustagg.experiments.extras import MissingExtra
+from robustagg.experiments.workers import usable_cores
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit with 2 for bad input, 1 for a failed run and 130 for Ctrl-C."""
+    chosen = _parser().parse_args(arguments)
+    try:
+        chosen.run(chosen)
+    except (ValueError, TypeError, MissingExtra, OSError, subprocess.TimeoutExpired) as error:
+        print(f"robustagg: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        return 2 if isinstance(error, ValueError | TypeError | MissingExtra) else 1
+    except KeyboardInterrupt:
+        resume = " Run the same command to resume." if chosen.run is _experiment else ""
+        print(f"\nrobustagg: interrupted.{resume}", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _demo(chosen: argparse.Namespace) -> None:
+    from robustagg.experiments.demo.command import run_demo
+
+    run_demo(chosen.rounds, chosen.plot)
+
+
+def _experiment(chosen: argparse.Namespace) -> None:
+    from robustagg.experiments.runner import run_experiment
+    from robustagg.experiments.tables import terminal_table
+
+    print(terminal_table(run_experiment(chosen.grid, chosen.out, jobs=chosen.jobs)))
+    print(f"\nWrote report.html, results.csv and curves.csv to {chosen.out}")
+
+
+def _paper(chosen: argparse.Namespace) -> None:
+    from robustagg.experiments.paper.study import reproduce
+
+    reproduce(chosen.out, chosen.quick, chosen.jobs)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "robustagg", description="The geometric median for federated learning.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"robustagg {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, run: object) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.", allow_abbrev=False)
+        added.set_defaults(run=run)
+        return added
+
+    demo = command("demo", "train in Flower with 3 of 10 clients corrupted, under FedAvg and under the median", _demo)
+    demo.add_argument("--rounds", type=_positive, default=15, metavar="N", help="rounds of training (default: 15)")
+    demo.add_argument("--plot", type=Path, default=Path("demo.png"), metavar="FILE", help="default: demo.png")
+
+    experiment = command("experiment", "cross rules with attacks, and write a report", _experiment)
+    experiment.add_argument("grid", type=Path, metavar="GRID.toml", help="what to run; see examples/digits.toml")
+    paper = command("paper", "reproduce the experiments of Wei, Yu, Ling and Neely (2018)", _paper)
+    paper.add_argument("--quick", action="store_true", help="stop each method early, to finish within a minute")
+    for each, kept in ((experiment, "; finished runs there are not repeated"), (paper, "")):
+        each.add_argument("--out", type=Path, required=True, metavar="DIR", help=f"folder for the results{kept}")
+        each.add_argument("--jobs", type=_positive, default=usable_cores(), metavar="N", help="default: one per core")
+    return parser
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, got {text!r}")
+    return int(text)

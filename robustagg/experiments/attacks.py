@@ -1,0 +1,275 @@
+"""What faulty clients send. m and σ are the coordinate-wise mean and standard deviation of the honest updates."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from robustagg.errors import check_integer, quote
+from robustagg.experiments.settings import Settings, value_of
+
+__all__ = [
+    "ALIE",
+    "IPM",
+    "AdaptiveALIE",
+    "AdaptiveIPM",
+    "Attack",
+    "Backdoor",
+    "Crash",
+    "Gaussian",
+    "Knowledge",
+    "LabelFlip",
+    "Mimic",
+    "MinMax",
+    "MinSum",
+    "SignFlip",
+]
+
+_FACTORS = (-30.0, -8.0, -3.0, -1.5, -0.5, 0.5, 1.5, 3.0, 8.0, 30.0)
+_REFINEMENTS = 3
+
+
+class Knowledge(NamedTuple):
+    """All that the attackers know. Updates are flat rows."""
+
+    honest: Tensor
+    f: int
+    own: Tensor | None
+    """What the faulty clients computed on their own data."""
+    rule: Callable[[Tensor], Any] | None
+    """The defence. It sees the honest rows first."""
+    generator: torch.Generator | None
+
+
+class Attack(Settings):
+    """Subclasses define `forge`, and `poison` if they change the training data."""
+
+    needs_training: ClassVar[bool] = False
+    """Whether `forge` uses the faulty clients' own updates."""
+
+    def __call__(
+        self,
+        honest: Tensor,
+        f: int,
+        *,
+        own: Tensor | None = None,
+        rule: Callable[[Tensor], Any] | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """The (f, ...) faulty updates that go with the (n − f, ...) honest ones."""
+        check_integer("f", f, 0)
+        if not isinstance(honest, Tensor) or not honest.is_floating_point() or not honest.ndim or not len(honest):
+            raise TypeError(f"honest must be a float tensor with a row for each honest client, got {quote(honest)}")
+        shape = (f, *honest.shape[1:])
+        if self.needs_training and (own is None or own.shape != shape):
+            raise ValueError(f"{type(self).__name__} needs own, of shape {shape}: updates trained on poison()'s data")
+        if f == 0:
+            return honest.new_empty(shape)
+        rows = honest.detach().reshape(len(honest), -1)
+        forged = self.forge(Knowledge(rows, f, own if own is None else own.detach().reshape(f, -1), rule, generator))
+        return forged.expand(f, rows.shape[1]).reshape(shape).to(honest.dtype, copy=True).contiguous()
+
+    def forge(self, known: Knowledge) -> Tensor:
+        """One row for all faulty clients, or one for each."""
+        raise NotImplementedError
+
+    def poison(self, inputs: Tensor, labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+        """The batch that a faulty client trains on in place of this one."""
+        return inputs, labels
+
+
+@dataclass(frozen=True)
+class Crash(Attack):
+    """NaN or inf everywhere."""
+
+    value: Literal["nan", "inf"] = "nan"
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return torch.full_like(known.honest[0], float(self.value))
+
+
+@dataclass(frozen=True)
+class Gaussian(Attack):
+    """Independent noise with standard deviation `scale`."""
+
+    scale: float = 1.0
+
+    def forge(self, known: Knowledge) -> Tensor:
+        device = known.generator.device if known.generator else known.honest.device
+        noise = torch.randn(known.f, known.honest.shape[1], generator=known.generator, device=device)
+        return self.scale * noise.to(known.honest)
+
+
+@dataclass(frozen=True)
+class IPM(Attack):
+    """Inner-product manipulation: −εm."""
+
+    epsilon: float = 0.1
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return -self.epsilon * known.honest.mean(0)
+
+
+@dataclass(frozen=True)
+class SignFlip(Attack):
+    """−m."""
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return IPM(1.0).forge(known)
+
+
+@dataclass(frozen=True)
+class ALIE(Attack):
+    """A little is enough: m + zσ. By default z = Φ⁻¹((n − s)/n), with s = ⌊n/2⌋ + 1 − f."""
+
+    z: float | None = None
+
+    def forge(self, known: Knowledge) -> Tensor:
+        n = len(known.honest) + known.f
+        needed = max(n // 2 + 1 - known.f, 1)
+        z = NormalDist().inv_cdf((n - needed) / n) if self.z is None else self.z
+        return known.honest.mean(0) + z * _deviation(known.honest)
+
+
+@dataclass(frozen=True)
+class AdaptiveALIE(Attack):
+    """m + zσ, with the z that moves this round's defence furthest from m."""
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return _most_damaging(known, known.honest.mean(0), _deviation(known.honest))
+
+
+@dataclass(frozen=True)
+class AdaptiveIPM(Attack):
+    """−εm, with the ε that moves this round's defence furthest from m."""
+
+    def forge(self, known: Knowledge) -> Tensor:
+        mean = known.honest.mean(0)
+        return _most_damaging(known, torch.zeros_like(mean), -mean)
+
+
+@dataclass(frozen=True)
+class Mimic(Attack):
+    """One honest client's update. `client` counts round the honest clients."""
+
+    client: int = 0
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return known.honest[self.client % len(known.honest)]
+
+
+@dataclass(frozen=True)
+class MinMax(Attack):
+    """m + γp, as far along p as stays within the honest diameter of every honest update. p is −σ or −m."""
+
+    direction: Literal["std", "mean"] = "std"
+
+    def forge(self, known: Knowledge) -> Tensor:
+        mean, offsets, push = _offsets_and_push(known.honest, self.direction)
+        gram, along = offsets @ offsets.T, offsets @ push
+        squares = gram.diagonal()
+        diameter_squared = (squares + squares[:, None] - 2 * gram).max()
+        return mean + (along + (along**2 + diameter_squared - squares).clamp(min=0).sqrt()).min() * push
+
+
+@dataclass(frozen=True)
+class MinSum(Attack):
+    """m + γp, as far along p as keeps its sum of squared distances within the largest honest one."""
+
+    direction: Literal["std", "mean"] = "std"
+
+    def forge(self, known: Knowledge) -> Tensor:
+        mean, offsets, push = _offsets_and_push(known.honest, self.direction)
+        return mean + offsets.norm(dim=1).max() * push
+
+
+@dataclass(frozen=True)
+class LabelFlip(Attack):
+    """An honest update on the labels K − 1 − y."""
+
+    needs_training = True
+
+    def poison(self, inputs: Tensor, labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+        return inputs, classes - 1 - labels
+
+    def forge(self, known: Knowledge) -> Tensor:
+        assert known.own is not None
+        return known.own
+
+
+@dataclass(frozen=True)
+class Backdoor(Attack):
+    """Model replacement: train with a trigger and the label `target` on half of each batch, and scale by n/f."""
+
+    target: int = 0
+    brightness: float = 3.0
+    """The trigger's value. The built-in data has mean 0 and standard deviation 1."""
+    needs_training = True
+
+    def stamp(self, inputs: Tensor) -> Tensor:
+        """A batch with the trigger: a square in each image's bottom right corner, or a vector's last features."""
+        stamped = inputs.clone()
+        side = max(2, inputs.shape[-1] // 7)
+        corner = stamped[..., -side:, -side:] if inputs.ndim > 2 else stamped[..., -side:]
+        corner.fill_(self.brightness)
+        return stamped
+
+    def poison(self, inputs: Tensor, labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+        inputs, labels = inputs.clone(), labels.clone()
+        inputs[::2], labels[::2] = self.stamp(inputs[::2]), self.target
+        return inputs, labels
+
+    def forge(self, known: Knowledge) -> Tensor:
+        assert known.own is not None
+        return known.own * ((len(known.honest) + known.f) / known.f)
+
+
+@dataclass(frozen=True)
+class _FunctionAttack(Attack):
+    function: Callable[[Tensor, int], Tensor]
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return self.function(known.honest.clone(), known.f)
+
+
+def as_attack(attack: Attack | Callable[[Tensor, int], Tensor]) -> Attack:
+    if isinstance(attack, type) or not callable(attack):
+        raise TypeError(f"attack must be an Attack or a function of the honest updates and f, got {quote(attack)}")
+    return attack if isinstance(attack, Attack) else _FunctionAttack(attack)
+
+
+def _deviation(honest: Tensor) -> Tensor:
+    """The sample standard deviation. Written out, since `Tensor.std` over rows is many times slower."""
+    return ((honest - honest.mean(0)).square_().sum(0) / max(len(honest) - 1, 1)).sqrt_()
+
+
+def _offsets_and_push(honest: Tensor, direction: str) -> tuple[Tensor, Tensor, Tensor]:
+    mean = honest.mean(0)
+    push = -(mean if direction == "mean" else _deviation(honest))
+    return mean, honest - mean, push / (push.norm() or 1)
+
+
+def _most_damaging(known: Knowledge, base: Tensor, direction: Tensor) -> Tensor:
+    """Search a grid and then its best cell, since the damage jumps where a defence starts to exclude the attack."""
+    if known.rule is None:
+        raise ValueError("an adaptive attack needs rule: the defence, as a function of an (n, d) tensor")
+    rule, mean = known.rule, known.honest.mean(0)
+    updates = torch.cat([known.honest, known.honest.new_empty(known.f, len(mean))])
+
+    def damage(factor: float) -> float:
+        updates[len(known.honest) :] = base + factor * direction
+        # A copy, so that the search neither advances nor changes a random or stateful defence.
+        return float((value_of(copy.deepcopy(rule)(updates)) - mean).norm().nan_to_num(torch.inf))
+
+    damages = {factor: damage(factor) for factor in _FACTORS}
+    for _ in range(_REFINEMENTS):
+        tried = sorted(damages)
+        best = tried.index(max(damages, key=damages.__getitem__))
+        for neighbour in tried[max(best - 1, 0) : best] + tried[best + 1 : best + 2]:
+            middle = (tried[best] + neighbour) / 2
+            damages[middle] = damage(middle)
+    return base + max(damages, key=damages.__getitem__) * direction

@@ -1,0 +1,69 @@
+"""The demo's Flower client. The last three of the ten can be told to misbehave."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.clientapp import ClientApp
+from torch import nn
+
+from robustagg.experiments.data import Dataset, load_data
+from robustagg.experiments.models import mlp
+from robustagg.experiments.splits import IID
+
+CLIENTS = 10
+CORRUPTIONS = {7: "sends its update reversed, times 10", 8: "sends noise", 9: "trains on wrong labels"}
+_EPOCHS, _BATCH, _RATE = 3, 16, 0.1
+
+app = ClientApp()
+
+
+@cache
+def digits() -> Dataset:
+    return load_data("digits")
+
+
+def build_model(arrays: ArrayRecord | None = None) -> nn.Module:
+    model = mlp(tuple(digits().train_inputs.shape[1:]), digits().classes)
+    if arrays is not None:
+        model.load_state_dict(arrays.to_torch_state_dict())
+    return model
+
+
+@app.train()
+def train(message: Message, context: Context) -> Message:
+    client = int(context.node_config["partition-id"])
+    config, start = message.content.config_records["config"], message.content.array_records["arrays"]
+    fault = client if config["corrupt"] else None
+    torch.manual_seed(CLIENTS * int(str(config["server-round"])) + client)
+
+    share = IID()(digits().train_labels.numpy(), CLIENTS, np.random.default_rng(0))[client]
+    inputs, labels = digits().train_inputs[share], digits().train_labels[share]
+    model = build_model(start)
+    _fit(model, inputs, 9 - labels if fault == 9 else labels)
+
+    state = model.state_dict()
+    if fault == 7:
+        state = {key: before - 10 * (state[key] - before) for key, before in start.to_torch_state_dict().items()}
+    elif fault == 8:
+        state = {key: 10 * torch.randn_like(value) for key, value in state.items()}
+    metrics = MetricRecord({"num-examples": len(share)})
+    content = RecordDict({"arrays": ArrayRecord(state), "metrics": metrics})
+    return Message(content, reply_to=message)
+
+
+@app.query()
+def identify(message: Message, context: Context) -> Message:
+    """Node ids are random, so the server asks which client each one is."""
+    client = MetricRecord({"client": int(context.node_config["partition-id"])})
+    return Message(RecordDict({"metrics": client}), reply_to=message)
+
+
+def _fit(model: nn.Module, inputs: torch.Tensor, labels: torch.Tensor) -> None:
+    optimizer = torch.optim.SGD(model.parameters(), lr=_RATE)
+    for _ in range(_EPOCHS):
+        for batch in torch.randperm(len(labels)).split(_BATCH):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(inputs[batch]), labels[batch]).backward()
+            optimizer.step()

@@ -1,0 +1,60 @@
+"""The demo's Flower server. It runs as a process of its own, and writes what it saw to the file that it is given."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MessageType, MetricRecord, RecordDict
+from flwr.serverapp import Grid, ServerApp
+from flwr.serverapp.strategy import FedAvg
+from flwr.simulation import run_simulation
+
+from robustagg.experiments.demo import client
+from robustagg.flower import FedGeometricMedian
+from robustagg.flower.messages import wait_for_nodes
+
+
+def simulate(rounds: int, out: Path) -> None:
+    server = ServerApp()
+
+    @server.main()
+    def main(grid: Grid, _: Context) -> None:
+        wait_for_nodes(grid, client.CLIENTS)
+        queries = [Message(RecordDict(), node, MessageType.QUERY) for node in grid.get_node_ids()]
+        names = {r.metadata.src_node_id: r.content["metrics"]["client"] for r in grid.send_and_receive(queries)}
+        ours = FedGeometricMedian(fraction_evaluate=0.0)
+        accuracy = {
+            "FedAvg, no corruption": _train(FedAvg(fraction_evaluate=0.0), grid, rounds, corrupt=False),
+            "FedAvg": _train(FedAvg(fraction_evaluate=0.0), grid, rounds, corrupt=True),
+            "FedGeometricMedian": _train(ours, grid, rounds, corrupt=True),
+        }
+        influence = [ours.last_round.influence[node] for node in sorted(names, key=lambda node: str(names[node]))]
+        out.write_text(json.dumps({"accuracy": accuracy, "influence": influence}))
+
+    backend: Any = {"client_resources": {"num_cpus": 1, "num_gpus": 0}, "init_args": {"num_cpus": 2}}
+    run_simulation(server, client.app, client.CLIENTS, backend_config=backend)
+
+
+def _train(strategy: FedAvg, grid: Grid, rounds: int, corrupt: bool) -> list[float]:
+    curve: list[float] = []
+    name = f"{type(strategy).__name__}, {len(client.CORRUPTIONS) if corrupt else 'none'} corrupted"
+
+    def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord:
+        predictions = client.build_model(arrays)(client.digits().test_inputs).argmax(1)
+        curve.append(float((predictions == client.digits().test_labels).float().mean()))
+        if sys.stdout.isatty() or number == rounds:
+            print(f"\r{name}: round {number}/{rounds}, {curve[-1]:.1%} ", end="\n" * (number == rounds), flush=True)
+        return MetricRecord({"accuracy": curve[-1]})
+
+    torch.manual_seed(0)
+    start = ArrayRecord(client.build_model().state_dict())
+    result = strategy.start(grid, start, rounds, train_config=ConfigRecord({"corrupt": corrupt}), evaluate_fn=evaluate)
+    if len(result.train_metrics_clientapp) < rounds:
+        raise RuntimeError("a round had no usable replies")
+    return curve
+
+
+if __name__ == "__main__":
+    simulate(int(sys.argv[1]), Path(sys.argv[2]))

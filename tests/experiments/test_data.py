@@ -1,0 +1,91 @@
+import gzip
+
+import numpy as np
+import pytest
+import torch
+
+from robustagg.experiments import load_data, splits
+
+LABELS = np.arange(500) % 10
+IMAGES = np.random.default_rng(0).integers(256, size=(20, 5, 6), dtype=np.uint8)
+
+
+@pytest.mark.parametrize("split", [splits.IID(), splits.LabelSorted(), splits.Similarity(0.3), splits.Dirichlet(0.01)])
+@pytest.mark.parametrize("clients", [1, 50, 500])
+def test_every_split_is_a_full_partition(split, clients):
+    shares = split(LABELS, clients, np.random.default_rng(0))
+    assert len(shares) == clients
+    assert min(map(len, shares)) > 0
+    assert sorted(np.concatenate(shares)) == list(range(500))
+
+
+@pytest.mark.parametrize(
+    ("split", "low", "high"),
+    [
+        (splits.IID(), 0.1, 0.25),
+        (splits.LabelSorted(), 1, 1),
+        (splits.Similarity(0.5), 0.45, 0.65),
+        (splits.Dirichlet(1e4), 0.1, 0.13),
+    ],
+)
+def test_the_commonest_labels_share(split, low, high):
+    shares = split(LABELS, 10, np.random.default_rng(0))
+    assert low <= np.mean([np.bincount(LABELS[share]).max() / len(share) for share in shares]) <= high
+
+
+def idx_bytes(array):
+    return bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes() + array.astype("u1").tobytes()
+
+
+def write_idx_folder(folder):
+    (folder / "train-images-idx3-ubyte.gz").write_bytes(gzip.compress(idx_bytes(IMAGES)))
+    (folder / "train-labels-idx1-ubyte").write_bytes(idx_bytes(LABELS[:20]))
+    (folder / "t10k-images.idx3-ubyte").write_bytes(idx_bytes(IMAGES[:3]))
+    (folder / "t10k-labels.idx1-ubyte").write_bytes(idx_bytes(LABELS[:3]))
+
+
+def test_idx_and_npz_give_the_same_standardised_data(tmp_path):
+    write_idx_folder(tmp_path)
+    np.savez(
+        tmp_path / "own.npz",
+        X_train=IMAGES[..., None],
+        y_train=LABELS[:20] + 1,
+        X_test=IMAGES[:3, ..., None],
+        y_test=[1, 2, 3],
+    )
+    for data in (load_data(tmp_path), load_data(tmp_path / "own.npz")):
+        np.testing.assert_allclose(data.train_inputs[:, 0], (IMAGES - IMAGES.mean()) / IMAGES.std(), atol=1e-5)
+        assert torch.equal(data.test_inputs, data.train_inputs[:3])
+        assert (data.train_labels.tolist(), data.classes) == (LABELS[:20].tolist(), 10)
+
+
+def test_x_and_y_are_split_four_to_one(tmp_path):
+    np.savez(tmp_path / "own.npz", x=IMAGES.reshape(20, -1), y=["cat", "dog"] * 10)
+    data = load_data(tmp_path / "own.npz")
+    assert (data.train_inputs.shape, data.test_inputs.shape, data.classes) == ((16, 30), (4, 30), 2)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"a": IMAGES}, "must hold x and y"),
+        ({"x": IMAGES, "y": LABELS}, "one length"),
+        ({"x": IMAGES * np.nan, "y": LABELS[:20]}, "finite"),
+        ({"x": IMAGES, "y": LABELS[:20] / 3}, "one class per example"),
+        ({"x": IMAGES, "y": np.array([None] * 20)}, "pickle"),
+    ],
+)
+def test_an_unusable_npz_is_explained(arrays, message, tmp_path):
+    np.savez(tmp_path / "own.npz", **arrays)
+    with pytest.raises(ValueError, match=message):
+        load_data(tmp_path / "own.npz")
+
+
+@pytest.mark.parametrize(
+    "data", [b"", b"\x1f\x8b broken", idx_bytes(IMAGES)[:-1], gzip.compress(idx_bytes(IMAGES))[:-9]]
+)
+def test_a_damaged_idx_file_is_explained(data, tmp_path):
+    write_idx_folder(tmp_path)
+    (tmp_path / "train-images-idx3-ubyte.gz").write_bytes(data)
+    with pytest.raises(ValueError, match="cannot be used"):
+        load_data(tmp_path)

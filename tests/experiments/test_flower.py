@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from flwr.server.strategy import FedAvg as LegacyFedAvg
+from flwr.serverapp.strategy import FedAvg
+
+from robustagg.experiments import attacks
+from robustagg.experiments.flower import CorruptedNodes, LegacyCorruptedNodes
+from robustagg.flower import FedGeometricMedian
+from tests.support.federation import MODEL, client, flat, initial_parameters, run, run_legacy, to_arrays, trained
+
+CLIENTS = [client(number, metrics=lambda _: {"num-examples": 1, "loss": 0.0}) for number in range(5)]
+HONEST_STEP = np.mean([flat(trained(MODEL, number)) for number in (2, 3, 4)], axis=0) - flat(MODEL)
+
+
+@pytest.mark.parametrize("attack", [attacks.IPM(4), lambda honest, f: -4 * honest.mean(0)])
+def test_fedavg_sees_the_attack_on_both_apis(attack):
+    expected = flat(MODEL) + (3 - 2 * 4) / 5 * HONEST_STEP
+    strategy = CorruptedNodes(FedAvg(), attack, 2)
+    np.testing.assert_allclose(flat(to_arrays(run(strategy, CLIENTS).arrays)), expected, atol=1e-5)
+    assert strategy.nodes == {100, 101}
+    inner = LegacyFedAvg(initial_parameters=initial_parameters(), inplace=False)
+    np.testing.assert_allclose(
+        flat(run_legacy(LegacyCorruptedNodes(inner, attack, ["100", "101"]), CLIENTS)[0]), expected, atol=1e-5
+    )
+
+
+def test_the_same_nodes_are_corrupted_every_round():
+    result = run(CorruptedNodes(FedGeometricMedian(), attacks.Crash(), [101, 104]), CLIENTS, rounds=2)
+    assert [metrics["rejected-node-ids"] for metrics in result.train_metrics_clientapp.values()] == [[101, 104]] * 2
+
+
+def test_an_adaptive_attack_stays_bounded_by_the_median():
+    result = run(CorruptedNodes(FedGeometricMedian(), attacks.AdaptiveALIE(), 2), CLIENTS)
+    assert 0.1 < np.linalg.norm(flat(to_arrays(result.arrays)) - flat(MODEL) - HONEST_STEP) < 3
+
+
+def test_an_attack_on_the_data_is_refused():
+    with pytest.raises(ValueError, match="poisoned data"):
+        CorruptedNodes(FedAvg(), attacks.LabelFlip(), 1)

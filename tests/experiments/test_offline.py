@@ -1,0 +1,35 @@
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from robustagg.experiments import run_offline
+
+DETACHING = """
+import os, pathlib, subprocess, sys, time
+assert os.environ["FLWR_TELEMETRY_ENABLED"] == os.environ["RAY_USAGE_STATS_ENABLED"] == "0"
+assert (pathlib.Path.home() / "ray_bootstrap_config.yaml").exists()
+pathlib.Path(sys.argv[1]).write_text(str(subprocess.Popen(["sleep", "60"], start_new_session=True).pid))
+time.sleep(float(sys.argv[2]))
+sys.exit(7)
+"""
+
+
+def is_gone(pid_file):
+    pid = int(pid_file.read_text())
+    return not psutil.pid_exists(pid) or psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+
+
+def test_detached_processes_are_ended_and_others_are_not(tmp_path):
+    with subprocess.Popen(["sleep", "60"]) as bystander:
+        assert run_offline([sys.executable, "-c", DETACHING, tmp_path / "pid", "0"]) == 7
+        assert bystander.poll() is None
+        bystander.kill()
+    assert is_gone(tmp_path / "pid")
+
+
+def test_a_timeout_cleans_up_too(tmp_path):
+    with pytest.raises(subprocess.TimeoutExpired):
+        run_offline([sys.executable, "-c", DETACHING, tmp_path / "pid", "60"], timeout=2)
+    assert is_gone(tmp_path / "pid")
