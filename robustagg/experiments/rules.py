@@ -78,6 +78,8 @@ class GeometricMedian(Rule):
     graph: Literal["ring", "complete", "random"] | None = None
     bucket_size: int | None = None
     """2 by default."""
+    mix_f: int | None = None
+    """The f of the mixing steps, if it is to differ. A larger one means smaller neighbourhoods."""
     _generator: torch.Generator | None = field(default=None, init=False, repr=False, compare=False)
 
     def __call__(self, updates: Tensor, f: int) -> Any:
@@ -85,18 +87,21 @@ class GeometricMedian(Rule):
         return aggregate(updates, pre=[self._step(name, f) for name in self.pre], graph=_GRAPHS.get(self.graph or ""))
 
     def _step(self, name: str, f: int) -> PreAggregation:
-        if name != "bucket":
-            return AdaptiveClipping(f) if name == "clip" else NearestNeighborMixing(f)
+        if name == "clip":
+            return AdaptiveClipping(f)
+        if name == "mix":
+            return NearestNeighborMixing(f if self.mix_f is None else self.mix_f)
         self._generator = self._generator or torch.Generator().manual_seed(torch.initial_seed())
         return Bucketing(self.bucket_size or 2, self._generator)
 
     def _check_ranges(self) -> None:
         super()._check_ranges()
+        check_integer("mix_f", self.mix_f or 0, 0)
         if self.bucket_size is not None:
             check_integer("bucket_size", self.bucket_size, 1)
 
     def _fewest_clients(self, f: int) -> int:
-        return 2 * f * (self.bucket_size or 2) ** self.pre.count("bucket") + 1
+        return 2 * max(f, self.mix_f or 0) * (self.bucket_size or 2) ** self.pre.count("bucket") + 1
 
 
 @dataclass

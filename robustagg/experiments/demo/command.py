@@ -64,5 +64,5 @@ def _draw(curves: dict[str, list[float]], influence: list[float], path: Path) ->
     right.set(title="Influence on the geometric median", xlabel="client", xticks=range(CLIENTS))
     right.legend()
     for panel in (left, right):
-        panel.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        panel.yaxis.set_major_formatter(PercentFormatter(1))
     figure.savefig(path, dpi=110)

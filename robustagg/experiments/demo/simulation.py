@@ -44,8 +44,8 @@ def _train(strategy: FedAvg, grid: Grid, rounds: int, corrupt: bool) -> list[flo
     def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord:
         predictions = client.build_model(arrays)(client.digits().test_inputs).argmax(1)
         curve.append(float((predictions == client.digits().test_labels).float().mean()))
-        if sys.stdout.isatty() or number == rounds:
-            print(f"\r{name}: round {number}/{rounds}, {curve[-1]:.1%} ", end="\n" * (number == rounds), flush=True)
+        if number and (number % 5 == 0 or number == rounds):
+            print(f"{name}: round {number} of {rounds}, {curve[-1]:.1%}", flush=True)
         return MetricRecord({"accuracy": curve[-1]})
 
     torch.manual_seed(0)

@@ -1,0 +1,1 @@
+"""A standard Flower app that aggregates with the geometric median."""

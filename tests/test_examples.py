@@ -1,0 +1,64 @@
+"""The demo and every example, run as a user runs them."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+import robustagg
+from robustagg.cli import main
+from robustagg.experiments import extras, run_offline
+from robustagg.experiments.demo import command
+from robustagg.experiments.gridfile import read_grid
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def test_the_demo(tmp_path, capfd):
+    before = set(psutil.Process().children(recursive=True))
+    assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
+    clean, fedavg, ours = map(float, re.search(r"^15 +(\S+)% +(\S+)% +(\S+)%", capfd.readouterr().out, re.M).groups())
+    assert fedavg < 30
+    assert ours > max(90, clean - 3)
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+    assert set(psutil.Process().children(recursive=True)) <= before
+
+
+def test_the_demo_fails_if_flower_exits_quietly_without_a_result(tmp_path, monkeypatch):
+    monkeypatch.setattr(command, "run_offline", lambda *_, **__: 0)
+    assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 1
+
+
+@pytest.mark.parametrize("arguments", [["demo"], ["paper", "--out", "x"], ["experiment", "x.toml", "--out", "x"]])
+def test_without_the_extra_a_command_says_what_to_install(arguments, monkeypatch, capsys):
+    monkeypatch.setattr(extras, "find_spec", lambda _: None)
+    assert main(arguments) == 2
+    assert "robustagg[experiments]" in capsys.readouterr().err
+
+
+def test_the_training_loop():
+    example = runpy.run_path(str(EXAMPLES / "training_loop.py"))
+    assert example["train"](robustagg.geometric_median) < 0.05
+    assert example["train"](example["mean"]) > 10
+
+
+def test_ddp_with_a_corrupted_rank(capfd):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "5", "--master-addr", "127.0.0.1"]
+    assert run_offline([*launcher, EXAMPLES / "ddp.py"], timeout=240) == 0
+    plain, robust = map(float, re.findall(r"final loss with .*: (\S+)", capfd.readouterr().out))
+    assert not plain < 1e3
+    assert robust < 0.03
+
+
+def test_the_flower_app(capfd):
+    assert subprocess.call([sys.executable, EXAMPLES / "flower_app" / "run.py"], timeout=300) == 0
+    assert float(re.search(r"final accuracy: (\S+)", capfd.readouterr().out)[1]) > 0.9
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.name)
+def test_the_grids_can_be_read(path):
+    assert "mean" in read_grid(path).rules
