@@ -1,0 +1,25 @@
+"""Extra peak memory with 20 clients of 100 MB each, the output included."""
+
+from collections.abc import Iterator
+
+import robustagg
+from benchmarks.measuring import Verdict, client_models, with_extra_memory
+from benchmarks.strategies import prepare_round
+from robustagg.flower import FedGeometricMedian
+
+_PARAMETERS = 25_000_000
+
+
+def run() -> Iterator[Verdict]:
+    points = client_models(20, _PARAMETERS)
+    one_round = prepare_round(points, {"weight": (_PARAMETERS,)}, batch_norm=False)
+    # Libraries set up their own buffers on first use.
+    robustagg.geometric_median(points[:, :200_000])
+    calls = {
+        "geometric_median": lambda: robustagg.geometric_median([{"weight": row} for row in points]),
+        "aggregate_train": lambda: one_round(FedGeometricMedian()),
+    }
+    for name, call in calls.items():
+        yield Verdict(
+            f"{name}, 20 × 100 MB: extra model copies", with_extra_memory(call)[1] / (4 * _PARAMETERS), 2, 1.1
+        )
