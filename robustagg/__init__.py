@@ -2,7 +2,7 @@
 
 from robustagg.errors import ConvergenceWarning, RejectedUpdateWarning
 from robustagg.functions import aggregate, geometric_median
-from robustagg.preaggregation import AdaptiveClipping, Bucketing, NearestNeighborMixing
+from robustagg.preaggregation import AdaptiveClipping, Bucketing, NearestNeighborMixing, SpectralFiltering
 from robustagg.report import Aggregation
 
 __version__ = "0.1.0"
@@ -13,6 +13,7 @@ __all__ = [
     "ConvergenceWarning",
     "NearestNeighborMixing",
     "RejectedUpdateWarning",
+    "SpectralFiltering",
     "aggregate",
     "geometric_median",
 ]

@@ -28,7 +28,8 @@ def aggregate(
         max_steps: Stop after this many steps, converged or not.
         graph: Solve on an emulated peer graph: a networkx graph, an adjacency matrix, or a function from n to either.
         mixing: How the peers weigh their neighbours: `solver.max_degree` or `solver.metropolis_hastings`.
-        pre: Steps before the median, in order: `AdaptiveClipping`, `NearestNeighborMixing`, `Bucketing`.
+        pre: Steps before the median, in order: `AdaptiveClipping`, `SpectralFiltering`, `NearestNeighborMixing`,
+            `Bucketing`.
         coordinatewise: Keys or positions of the entries that take the coordinate-wise median, in place of the
             BatchNorm statistics that are found by default. Integer and bool entries always do.
 

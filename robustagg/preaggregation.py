@@ -65,6 +65,19 @@ class NearestNeighborMixing(_ForFaulty):
 
 
 @dataclass(frozen=True)
+class SpectralFiltering(_ForFaulty):
+    """Lower the weights of updates that stand out together along the top principal direction (the CAF filter).
+
+    It catches colluders who stay within the honest spread, where distances alone cannot. Clients whose weight falls
+    to 0 count against f in later steps. Put `AdaptiveClipping(f)` first, or honest clients with rare data go first.
+    """
+
+    def _mix(self, points: Tensor, origin: Tensor, weights: Tensor, rejected: int) -> tuple[Tensor, Tensor]:
+        shares = spectral_shares(points, self._check_minority(len(points), rejected))
+        return torch.diag(torch.ones_like(weights)), weights * shares
+
+
+@dataclass(frozen=True)
 class Bucketing(PreAggregation):
     """Shuffle the updates and average them in groups of `size`. It tolerates f < ⌈n/size⌉/2 faulty clients.
 
@@ -103,7 +116,30 @@ def mixing_matrix(
         lacking = 1 - matrix.sum(1)
         rows[:, -1] += lacking * (lacking > 1e-12)
         mixing[active] = rows
+        if isinstance(step, SpectralFiltering):
+            rejected += len(active) - int(weights.count_nonzero())
     return mixing, weights / weights.sum()
+
+
+def spectral_shares(points: Tensor, f: int) -> Tensor:
+    """Down-weight along the top principal direction until n − 2f is left. Gives the shares that had least variance."""
+    kept = points.new_ones(len(points))
+    best, least = kept / len(points), torch.inf
+    while kept.sum() > len(points) - 2 * f:
+        shares = kept / kept.sum()
+        offsets = points - shares @ points
+        scaled = offsets * shares.sqrt()[:, None]
+        # This n × n matrix has the covariance's spectrum.
+        variances, vectors = torch.linalg.eigh(scaled @ scaled.T)
+        if variances[-1] < least:
+            best, least = shares, float(variances[-1])
+        along = (offsets @ (vectors[:, -1] @ scaled)).abs_() * (kept > 0)
+        if not along.max() > 0:
+            break
+        kept = kept * (1 - (along / along.max()).square_())
+        # Clients that tie for the top must go together, or rounding would leave a far one a trace of weight.
+        kept[kept < 1e-9] = 0
+    return best
 
 
 def _weighted_means(members: Tensor, weights: Tensor) -> Tensor:

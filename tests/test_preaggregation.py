@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from robustagg import AdaptiveClipping, Bucketing, NearestNeighborMixing, aggregate
+from robustagg import AdaptiveClipping, Bucketing, NearestNeighborMixing, SpectralFiltering, aggregate
 from robustagg.updates.columns import Columns
 from tests.support.clouds import attacked_cloud
 from tests.support.oracle import as_array, exact_median, norms
@@ -24,6 +24,20 @@ def mix(points, weights, origin, f=F):
     return np.array([np.average(points[rows], 0, weights[rows]) for rows in neighbours]), weights
 
 
+def spectral(points, weights, origin):
+    kept, candidates = np.ones(len(points)), []
+    while kept.sum() > len(points) - 2 * F:
+        offsets = points[kept > 0] - np.average(points, 0, kept)
+        _, sizes, directions = np.linalg.svd(
+            offsets * np.sqrt(kept[kept > 0] / kept.sum())[:, None], full_matrices=False
+        )
+        candidates.append((sizes[0], kept.tolist()))
+        scores = (offsets @ directions[0]) ** 2
+        kept[kept > 0] *= (1 - scores / scores.max()).round(12)
+    kept = np.array(min(candidates)[1])
+    return points[kept > 0], (weights * kept)[kept > 0]
+
+
 def bucket(points, weights, origin):
     order = torch.randperm(len(points), generator=torch.Generator().manual_seed(SEED)).numpy()
     groups = [order[start : start + 2] for start in range(0, len(points), 2)]
@@ -34,10 +48,21 @@ def bucket(points, weights, origin):
 
 STEPS = {
     clip: lambda: AdaptiveClipping(F),
+    spectral: lambda: SpectralFiltering(F),
     mix: lambda: NearestNeighborMixing(F),
     bucket: lambda: Bucketing(2, torch.Generator().manual_seed(SEED)),
 }
-ORDERS = [(clip,), (mix,), (bucket,), (clip, mix), (mix, clip), (clip, bucket), (bucket, clip)]
+ORDERS = [
+    (clip,),
+    (mix,),
+    (bucket,),
+    (clip, mix),
+    (mix, clip),
+    (clip, bucket),
+    (bucket, clip),
+    (spectral,),
+    (clip, spectral),
+]
 
 
 def assert_matches(value, points, weights, origin, order, **f):
@@ -74,6 +99,14 @@ def test_rejected_clients_count_against_f():
     result = aggregate(points, pre=[AdaptiveClipping(F), NearestNeighborMixing(F)])
     assert list(result.rejected) == [0, 1, 2]
     assert_matches(result.value, points[3:], np.ones(N - 3), 0, (clip, mix), f=1)
+
+
+def test_filtered_clients_count_against_f():
+    points = attacked_cloud("identical at the edge", 2, N, 40, 2)
+    result = aggregate(points, pre=[SpectralFiltering(F), NearestNeighborMixing(F)])
+    kept, weights = spectral(points, np.ones(N), 0)
+    assert len(kept) < N
+    assert_matches(result.value, kept, weights, 0, (mix,), f=max(F - (N - len(kept)), 0))
 
 
 def test_mixing_with_no_faulty_clients_is_fedavg():

@@ -15,7 +15,14 @@ from torch import Tensor
 from robustagg.errors import check_integer, check_number
 from robustagg.experiments.settings import Settings, name_of
 from robustagg.functions import aggregate
-from robustagg.preaggregation import AdaptiveClipping, Bucketing, NearestNeighborMixing, PreAggregation
+from robustagg.preaggregation import (
+    AdaptiveClipping,
+    Bucketing,
+    NearestNeighborMixing,
+    PreAggregation,
+    SpectralFiltering,
+    spectral_shares,
+)
 from robustagg.solver.graphs import random_connected_graph
 
 __all__ = [
@@ -30,6 +37,7 @@ __all__ = [
     "TrimmedMean",
 ]
 
+_STEPS = {"clip": AdaptiveClipping, "filter": SpectralFiltering, "mix": NearestNeighborMixing}
 _GRAPHS = {"ring": nx.cycle_graph, "complete": nx.complete_graph, "random": random_connected_graph}
 
 
@@ -74,12 +82,10 @@ class Rule(Settings):
 class GeometricMedian(Rule):
     """`robustagg.aggregate`, after the steps named in `pre`, centrally or on a graph."""
 
-    pre: tuple[Literal["clip", "mix", "bucket"], ...] = ()
+    pre: tuple[Literal["clip", "filter", "mix", "bucket"], ...] = ()
     graph: Literal["ring", "complete", "random"] | None = None
     bucket_size: int | None = None
     """2 by default."""
-    mix_f: int | None = None
-    """The f of the mixing steps, if it is to differ. A larger one means smaller neighbourhoods."""
     _generator: torch.Generator | None = field(default=None, init=False, repr=False, compare=False)
 
     def __call__(self, updates: Tensor, f: int) -> Any:
@@ -87,21 +93,18 @@ class GeometricMedian(Rule):
         return aggregate(updates, pre=[self._step(name, f) for name in self.pre], graph=_GRAPHS.get(self.graph or ""))
 
     def _step(self, name: str, f: int) -> PreAggregation:
-        if name == "clip":
-            return AdaptiveClipping(f)
-        if name == "mix":
-            return NearestNeighborMixing(f if self.mix_f is None else self.mix_f)
+        if name != "bucket":
+            return _STEPS[name](f)
         self._generator = self._generator or torch.Generator().manual_seed(torch.initial_seed())
         return Bucketing(self.bucket_size or 2, self._generator)
 
     def _check_ranges(self) -> None:
         super()._check_ranges()
-        check_integer("mix_f", self.mix_f or 0, 0)
         if self.bucket_size is not None:
             check_integer("bucket_size", self.bucket_size, 1)
 
     def _fewest_clients(self, f: int) -> int:
-        return 2 * max(f, self.mix_f or 0) * (self.bucket_size or 2) ** self.pre.count("bucket") + 1
+        return 2 * f * (self.bucket_size or 2) ** self.pre.count("bucket") + 1
 
 
 @dataclass
@@ -195,22 +198,10 @@ class CAF(Rule):
     """Covariance-bound agnostic filter: down-weight along the top principal direction until n − 2f weight is left."""
 
     def _combine(self, updates: Tensor, f: int) -> Combination:
-        distances = _squared_distances(updates)
-        weights = distances.new_ones(len(updates))
-        best, least = weights / len(updates), torch.inf
-        while weights.sum() > len(updates) - 2 * f:
-            shares = weights / weights.sum()
-            to_all = distances @ shares
-            # Inner products about the weighted mean have the covariance's spectrum, at n × n.
-            gram = (to_all + to_all[:, None] - distances - shares @ to_all) / 2
-            values, vectors = torch.linalg.eigh(gram * shares.sqrt() * shares.sqrt()[:, None])
-            if values[-1] < least:
-                best, least = shares, float(values[-1])
-            scores = (gram @ (vectors[:, -1] * shares.sqrt())).square() * (weights > 0)
-            if not scores.max() > 0:
-                break
-            weights = weights * (1 - scores / scores.max())
-        return Combination(best.to(updates) @ updates, best)
+        rows = updates.double()
+        # The triangle of a QR factorisation holds the same points in n coordinates.
+        shares = spectral_shares(torch.linalg.qr(rows.T, mode="r").R.T, f)
+        return Combination((shares @ rows).to(updates.dtype), shares)
 
 
 def _sort_columns(updates: Tensor) -> Tensor:

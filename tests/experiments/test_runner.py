@@ -140,7 +140,7 @@ def test_grid_files_from_windows(encoding, tmp_path):
         ("clients = 5", "rules must be given; choose from"),
         ('rules = ["meen"]', "unknown rule name: 'meen'; choose from caf"),
         ('rules = [{name = "krum", tau = 1}]', "unknown key in krum: 'tau'; choose from name, label, f"),
-        ('rules = [{name = "geometric-median", pre = ["nnm"]}]', "each one of clip, mix, bucket"),
+        ('rules = [{name = "geometric-median", pre = ["nnm"]}]', "each one of clip, filter, mix, bucket"),
         ('rules = ["mean", "mean"]', "distinct labels"),
         ('rules = ["bulyan"]', "bulyan needs at least 15 clients for f = 3, got 10"),
         ('rules = [{name = "geometric-median", pre = ["bucket"]}]', "at least 13 clients"),
