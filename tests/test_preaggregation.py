@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from robustagg import AdaptiveClipping, Bucketing, NearestNeighborMixing, SpectralFiltering, aggregate
-from robustagg.updates.columns import Columns
+from robustagg.updates.tiles import Tiles
 from tests.support.clouds import attacked_cloud
 from tests.support.oracle import as_array, exact_median, norms
 
@@ -127,13 +127,13 @@ def test_bucketing_draws_anew_each_round_and_repeats_from_its_seed():
 )
 def test_the_updates_are_read_twice_in_bounded_blocks(options, monkeypatch):
     points = torch.randn(N, 300_000, generator=torch.Generator().manual_seed(0))
-    loads, load = [], Columns.load
+    widths, load = [], Tiles._from_entries
     monkeypatch.setattr(
-        Columns, "load", lambda self, block, out, less=None: (loads.append(out.shape), load(self, block, out, less))
+        Tiles, "_from_entries", lambda *arguments: (widths.append(arguments[2].width), load(*arguments))[1]
     )
-    aggregate(points, **options)
-    assert sum(width for rows, width in loads if rows >= N) == 2 * 300_000
-    assert max(width for _, width in loads) < 100_000
+    aggregate(list(points), **options)
+    assert sum(widths) == 2 * 300_000
+    assert max(widths) < 100_000
 
 
 @pytest.mark.parametrize(

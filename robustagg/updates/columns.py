@@ -14,6 +14,7 @@ Source = Tensor | list[Tensor]
 
 BLOCK_ELEMENTS = 3 << 19
 """A float32 block of this size stays in the last-level cache, and still gives every thread a share."""
+_WIDE = 1 << 14
 
 
 class Piece(NamedTuple):
@@ -71,19 +72,20 @@ class Columns:
 
     def load(self, block: Block, out: Tensor, less: Tensor | None = None) -> None:
         """Copy a block into `out`, converting it to that dtype, and subtract the row `less`."""
-        source = self.sources[block.pieces[0].entry]
-        if less is not None and len(block.pieces) == 1 and isinstance(source, Tensor) and source.dtype == out.dtype:
-            torch.sub(source[:, block.pieces[0].within_entry], less, out=out)
-            return
         for entry, within_entry, within_block in block.pieces:
-            source = self.sources[entry]
+            source, target = self.sources[entry], out[:, within_block]
+            if less is not None and target.shape[1] >= _WIDE:
+                # Row by row, each thread keeps the same columns from here to the product.
+                subtracted = less[within_block]
+                for row, place in zip(source, target, strict=True):
+                    torch.sub(row[within_entry], subtracted, out=place)
+                continue
             if isinstance(source, Tensor):
-                out[:, within_block] = source[:, within_entry]
+                target.copy_(source[:, within_entry])
             else:
-                whole = within_entry == slice(0, self.sizes[entry]) and all(type(row) is Tensor for row in source)
-                torch.stack(source if whole else [row[within_entry] for row in source], out=out[:, within_block])
-        if less is not None:
-            out.sub_(less)
+                torch.stack([row[within_entry] for row in source], out=target)
+            if less is not None:
+                target.sub_(less[within_block])
 
     def read(self, dtype: torch.dtype, elements: int = BLOCK_ELEMENTS) -> Iterator[tuple[Block, Tensor]]:
         """Every block with its values, in a buffer that the next one overwrites."""
