@@ -24,6 +24,11 @@ KNOWN = {
     "two clients": ([[0, 0], [2, 4]], None, [1, 2]),
     "two unequal clients": ([[0, 0], [2, 4]], [1, 1.001], [2, 4]),
     "two pairs": ([[0, 0], [0, 0], [2, 4], [2, 4]], None, [1, 2]),
+    "short line with a far end": (
+        [[-1.0291529893875122], [-0.14142882823944092], [8.58e14]],
+        None,
+        [-0.14142882823944092],
+    ),
     "odd line": ([[-7], [0], [1], [5], [900]], None, [1]),
 }
 
@@ -94,6 +99,16 @@ def test_a_tie_on_a_line_gives_the_midpoint(n, d):
     direction = np.random.default_rng(d).integers(1, 9, d)
     value = geometric_median(positions[:, None] * direction)
     np.testing.assert_allclose(value, np.median(positions) * direction, rtol=1e-9)
+
+
+def test_in_one_dimension_it_is_the_ordinary_median_at_any_mix_of_scales():
+    generator = np.random.default_rng(0)
+    for _ in range(300):
+        n = generator.choice([3, 5, 33])
+        points = (0.1 + generator.normal(size=(n, 1)) * 10 ** generator.uniform(-9, 15, (n, 1))).astype(np.float32)
+        result = aggregate(points)
+        assert result.converged
+        assert result.value == np.median(points)
 
 
 def test_constant_rows_do_not_pile_up_rounding_errors():

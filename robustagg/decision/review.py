@@ -18,7 +18,7 @@ MOST_CLIENTS_WITH_MATRIX = 2048
 _MOST_CLIENTS_FOR_GRAM = 256
 _SMALL = 1 << 16
 """Up to this many numbers in all, float64 costs nothing."""
-_TOLERATED_ERROR = 3e-6
+_TOLERATED_ERROR = 2e-6
 _ASTRAY = 30
 """A centre this many spreads from the answer is no ordinary client."""
 
@@ -77,11 +77,13 @@ def _revise(plan: Plan, frame: Frame, decision: Decision, tol: float | None) -> 
     astray = from_centre > _ASTRAY * spread
     closer = float(least) < from_centre / 2
     # A client's own point must become the centre, to be told from its near-duplicates and copied exactly.
-    unfinished = decision.margin is not None or (plan.streaming and not decision.converged)
-    if not (astray or (closer and unfinished) or _too_coarse(plan, frame, decision, spread, tol)):
+    on_another = closer and decision.margin is not None
+    gave_up = plan.streaming and not decision.converged and (closer or plan.dtype == torch.float32)
+    if not (astray or on_another or gave_up or _too_coarse(plan, frame, decision, spread, tol)):
         return None, False
     revised = plan._replace(centre=int(nearest) if closer else centre, attempt=plan.attempt + 1)
-    if not closer and plan.dtype == torch.float64:
+    # Rounding can send a tie from one end to the other for ever, so a nearer centre gets only so many tries.
+    if plan.dtype == torch.float64 and not astray and (not closer or plan.attempt >= 2):
         return revised._replace(streaming=True), astray
     return revised._replace(dtype=plan.dtype if closer and not plan.attempt else torch.float64), astray
 

@@ -106,7 +106,7 @@ class _Schedule:
         if self._nearest_point_is_median():
             self.curvature = None
             return True
-        still = self._descend_valley()
+        still = self._descend_valley() or _is_pinned(self.pull)
         self.curvature = self.cloud.curvature(self.pull)
         return (still or self.curvature >= FLAT) and self.pull.residual <= target_residual(self.curvature, self.tol)
 
@@ -125,7 +125,7 @@ class _Schedule:
             return False
         self.pull = at_point
         # Without a margin it may be one end of a tie, whose midpoint is the answer.
-        if at_point.strength < at_point.held - _ROUNDING or self._descend_valley():
+        if _is_pinned(at_point) or self._descend_valley():
             self.pull = at_point
             return True
         return False
@@ -137,6 +137,11 @@ class _Schedule:
         distance = lowest_along(pull.offsets, self.cloud.weights, self.cloud.flatten(direction))
         self.pull = self.cloud.pull(pull.estimate.add(direction, alpha=distance))
         return abs(distance) <= max(self.tol or 0, ACCURACY / 10) * self.cloud.spread(self.pull)
+
+
+def _is_pinned(pull: Pull) -> bool:
+    """Whether the estimate is on a point that outweighs the others' pull."""
+    return pull.strength < pull.held - _ROUNDING
 
 
 def _starting_guess(cloud: Cloud) -> Tensor:

@@ -8,6 +8,8 @@ from torch import Tensor
 
 FLAT = 0.1
 """Below this relative curvature, a small residual no longer implies a small error."""
+_VANISHING = 1e-140
+"""A shorter distance counts as none: its square would lose digits, and its reciprocal could overflow."""
 _ONE = torch.ones((), dtype=torch.float64, device="cpu")
 
 
@@ -48,7 +50,7 @@ class Pull(NamedTuple):
     @property
     def residual(self) -> float:
         """The norm of the smallest subgradient."""
-        return max(0.0, self.strength - self.held)
+        return max(self.strength - self.held, 0.0)
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ class Cloud:
         distances = row_norms(offsets)
         stiffness = self.weights / distances
         held = 0.0
-        if float(distances.min()) <= radius:
+        if float(distances.min()) <= max(radius, _VANISHING):
+            distances[distances <= _VANISHING] = 0
             touching = distances <= radius
             held = float(self.weights[touching].sum())
             stiffness[touching] = 0

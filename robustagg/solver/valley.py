@@ -10,7 +10,7 @@ from torch import Tensor
 from robustagg.solver.cloud import split_along, weighted_median
 
 _ON_THE_LINE = 1e-13
-"""Points nearer to the line than this share of their distance are off it by rounding alone."""
+"""If all points are nearer to the line than this share of their distance, they are off it by rounding alone."""
 _LEVEL = 1e-40
 _BALANCED = 1e-14
 _GRID = torch.linspace(0, 1, 17, dtype=torch.float64, device="cpu")
@@ -21,7 +21,8 @@ _FINEST = 1e-150
 def lowest_along(offsets: Tensor, weights: Tensor, direction: Tensor) -> float:
     """How far to go along a unit vector. Where a whole stretch is level, its midpoint."""
     along, across = split_along(offsets, direction)
-    across *= across > _ON_THE_LINE * along.abs().clamp(min=weighted_median(along.abs(), weights))
+    if not weights[across > _ON_THE_LINE * along.abs().clamp(min=weighted_median(along.abs(), weights))].any():
+        across.zero_()
     # Searching in asinh(t) gives every scale the same relative precision, so a far point cannot blunt the search.
     low, high = (torch.asinh(end / _FINEST).expand(2, 1) for end in along.aminmax())
     levels = along.new_tensor([[-_LEVEL], [_LEVEL]])
