@@ -45,17 +45,17 @@ class Options:
         return bool(self.pre) or self.graph is not None
 
 
-def read_options(arguments: OptionArguments) -> Options:
+def read_options(arguments: OptionArguments, others: Collection[str] = ("origin",)) -> Options:
+    """`others` are the caller's own keywords, for the message about a misspelt one."""
     for name in sorted(arguments.keys() - OptionArguments.__annotations__.keys()):
-        raise TypeError(
-            f"unexpected keyword argument {name!r}; the options are {list(OptionArguments.__annotations__)}"
-        )
+        known = ", ".join([*OptionArguments.__annotations__, *others])
+        raise TypeError(f"unexpected keyword argument {name!r}; the options are {known}")
     return Options(**arguments)
 
 
 def _items(name: str, given: object, kind: type | tuple[type, ...], described: str) -> tuple:
     items = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     for item in items:
-        if not isinstance(item, kind):
+        if isinstance(item, bool) or not isinstance(item, kind):
             raise TypeError(f"{name} must hold {described}, got {quote(item)}")
     return items

@@ -26,12 +26,9 @@ class _ForFaulty(PreAggregation):
     def __post_init__(self) -> None:
         check_integer("f", self.f, 0)
 
-    def _check_minority(self, count: int, rejected: int = 0) -> int:
-        """How many of the `count` points may still be faulty."""
-        remaining = max(self.f - rejected, 0)
-        if 2 * remaining >= count:
-            raise TooFewUpdates(f"f must be less than half of the {count} updates that reach {self}, got f={self.f}")
-        return remaining
+    def _remaining(self, count: int, rejected: int) -> int:
+        """How many of the `count` points may still be faulty. Clients without weight can make f too many for them."""
+        return min(max(self.f - rejected, 0), (count - 1) // 2)
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,7 @@ class AdaptiveClipping(_ForFaulty):
 
     def _mix(self, points: Tensor, origin: Tensor, weights: Tensor, rejected: int) -> tuple[Tensor, Tensor]:
         count = len(points)
-        f = self._check_minority(count, rejected)
+        f = self._remaining(count, rejected)
         norms = row_norms(points - origin)
         limit = norms.kthvalue(count - 2 * f * (count - f) // count).values
         return torch.diag(torch.where(norms > limit, limit / norms, 1)), weights
@@ -57,7 +54,7 @@ class NearestNeighborMixing(_ForFaulty):
     """
 
     def _mix(self, points: Tensor, origin: Tensor, weights: Tensor, rejected: int) -> tuple[Tensor, Tensor]:
-        kept = len(points) - self._check_minority(len(points), rejected)
+        kept = len(points) - self._remaining(len(points), rejected)
         # Each row's own square is left out: it changes no ranking, and a far point's would drown the rest.
         ranking = torch.addmm(points.square().sum(1), points, points.T, alpha=-2).fill_diagonal_(-torch.inf)
         nearest = ranking.topk(kept, largest=False, sorted=False).indices
@@ -73,7 +70,7 @@ class SpectralFiltering(_ForFaulty):
     """
 
     def _mix(self, points: Tensor, origin: Tensor, weights: Tensor, rejected: int) -> tuple[Tensor, Tensor]:
-        shares = spectral_shares(points, self._check_minority(len(points), rejected))
+        shares = spectral_shares(points, self._remaining(len(points), rejected))
         return torch.diag(torch.ones_like(weights)), weights * shares
 
 
@@ -107,8 +104,8 @@ def mixing_matrix(
     mixing = torch.eye(len(weights), len(points), dtype=points.dtype, device=points.device)
     weights = weights.clone()
     for step in steps:
-        if isinstance(step, _ForFaulty):
-            step._check_minority(total)
+        if isinstance(step, _ForFaulty) and 2 * step.f >= total:
+            raise TooFewUpdates(f"f must be less than half of the {total} updates that reach {step}, got f={step.f}")
         active = weights.nonzero()[:, 0]
         matrix, weights[active] = step._mix(mixing[active] @ points, points[-1], weights[active], rejected)
         rows = matrix @ mixing[active]
@@ -116,6 +113,8 @@ def mixing_matrix(
         lacking = 1 - matrix.sum(1)
         rows[:, -1] += lacking * (lacking > 1e-12)
         mixing[active] = rows
+        if isinstance(step, Bucketing):
+            total = -(-total // step.size)
         if isinstance(step, SpectralFiltering):
             rejected += len(active) - int(weights.count_nonzero())
     return mixing, weights / weights.sum()

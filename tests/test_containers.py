@@ -134,11 +134,32 @@ def test_a_counter_sent_as_a_float_is_rounded():
 def test_missing_gradients_are_zeros():
     updates = [[torch.tensor(row[:3]), torch.tensor(row[3:]), None] for row in POINTS]
     points = POINTS.copy()
-    for client in (0, 1, 2, 5):
+    for client in (0, 1, 5):
         updates[client][1], points[client, 3:] = None, 0
     *value, unused = geometric_median(updates)
     assert unused is None
     np.testing.assert_allclose(torch.cat(value), exact_median(points), atol=1e-5)
+
+
+def test_a_minority_cannot_give_a_shape_to_a_missing_gradient():
+    updates = [[torch.tensor(row), None] for row in POINTS]
+    updates[0][1] = torch.ones(7, 7, dtype=torch.int8)
+    value, unused = geometric_median(updates)
+    assert unused is None
+    np.testing.assert_allclose(value, MEDIAN, atol=1e-5)
+
+
+def test_origin_keeps_a_gradient_that_few_clients_have():
+    updates = [[torch.tensor(row[:3]), torch.tensor(row[3:]) if i < 2 else None] for i, row in enumerate(POINTS)]
+    points = POINTS * ((np.arange(7) < 2)[:, None] | (np.arange(6) < 3))
+    value = geometric_median(updates, origin=updates[0])
+    np.testing.assert_allclose(torch.cat(value), exact_median(points), atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint16, torch.int8])
+def test_wide_stacks_of_integers(dtype):
+    stack = (torch.rand(5, 20_000, generator=torch.Generator().manual_seed(0)) > 0.5).to(dtype)
+    assert error_in_spreads(geometric_median(stack), stack) <= 1e-5
 
 
 def test_tied_weights_stay_tied():

@@ -111,6 +111,10 @@ def test_in_one_dimension_it_is_the_ordinary_median_at_any_mix_of_scales():
         assert result.value == np.median(points)
 
 
+def test_a_valley_whose_bottom_is_equally_near_two_points():
+    assert_exact(np.array([[0, 0], [1, 1e-7], [2, -1e-7], [1e3, 0]]), digits=50)
+
+
 def test_constant_rows_do_not_pile_up_rounding_errors():
     for seed in range(8):
         assert_exact(torch.tensor(np.tile(np.random.default_rng(seed).normal(size=(5, 2)), 20_000)).float())

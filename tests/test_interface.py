@@ -49,7 +49,9 @@ def describe(value):
 def public_api():
     modules = [importlib.import_module(f"robustagg{suffix}") for suffix in PUBLIC_MODULES]
     lines = [f"{m.__name__}.{name}{describe(getattr(m, name))}" for m in modules for name in m.__all__]
-    return lines + [f"{kind.__name__}: {', '.join(kind.__annotations__)}" for kind in (OptionArguments, DefenceArguments)]
+    return lines + [
+        f"{kind.__name__}: {', '.join(kind.__annotations__)}" for kind in (OptionArguments, DefenceArguments)
+    ]
 
 
 def test_the_public_signatures_are_as_released():

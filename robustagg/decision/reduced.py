@@ -32,7 +32,8 @@ def _decide(frame: Frame, roster: Roster, options: Options) -> Decision:
             median.margin,
         )
 
-    mixing, weights = mixing_matrix(options.pre, points, roster.weights, roster.total, len(roster.rejected))
+    known_faulty = len(roster.rejected) - roster.silent
+    mixing, weights = mixing_matrix(options.pre, points, roster.weights, roster.total, known_faulty)
     if options.graph is None:
         mixing, weights = _merge_equal_rows(mixing, weights)
         median = solve_central(Cloud(mixing @ points, weights), options.tol, options.max_steps)

@@ -29,7 +29,7 @@ def aggregate_shards(
     Args:
         shards: This rank's part of every client's update, in any form that `aggregate` takes. The clients must be in
             the same order on every rank. A client that is rejected on one rank is rejected on all.
-        weights: The same on every rank, as are the options.
+        weights: The same on every rank, as are the options but `coordinatewise`, which names this rank's entries.
         origin: This rank's part of the origin.
 
     Returns:

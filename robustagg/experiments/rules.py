@@ -37,7 +37,7 @@ __all__ = [
     "TrimmedMean",
 ]
 
-_STEPS = {"clip": AdaptiveClipping, "filter": SpectralFiltering, "mix": NearestNeighborMixing}
+_STEPS: dict[str, Any] = {"clip": AdaptiveClipping, "filter": SpectralFiltering, "mix": NearestNeighborMixing}
 _GRAPHS = {"ring": nx.cycle_graph, "complete": nx.complete_graph, "random": random_connected_graph}
 
 

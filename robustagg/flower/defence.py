@@ -9,16 +9,17 @@ from flwr.common import log
 
 from robustagg.aggregation import run_pipeline
 from robustagg.errors import TooFewUpdates, check_integer, quote
-from robustagg.flower.metrics import agreed_forms, median_metrics, metric_fault
+from robustagg.flower.metrics import agreed_forms, median_metrics, metric_fault, with_complete_metrics
 from robustagg.flower.npy import NpyBuffer
-from robustagg.flower.replies import Arrays, Reply, in_canonical_order, read_model, screen_replies
+from robustagg.flower.replies import Arrays, Model, Reply, in_canonical_order, read_model, screen_replies
 from robustagg.flower.weights import ClientWeights, Weighting
 from robustagg.options import OptionArguments, read_options
 from robustagg.report import Aggregation
 from robustagg.solver.graphs import adjacency_matrix
-from robustagg.updates.containers import Update
+from robustagg.updates.containers import Key
 from robustagg.updates.roster import Roster
 from robustagg.updates.shards import Shards
+from robustagg.updates.statistics import statistic_keys
 
 MetricsFunction = Callable[[list[Any]], Mapping[str, Any]]
 """The user's own aggregation, given the originals of the accepted replies."""
@@ -59,15 +60,20 @@ class Defence:
         self.min_usable_replies: int | None = rest.pop("min_usable_replies", None)
         if self.min_usable_replies is not None:
             check_integer("min_usable_replies", self.min_usable_replies, 1)
-        self.options = read_options(rest)
+        self.options = read_options(rest, others=("client_weights", "max_faulty", "min_usable_replies"))
         graph = self.options.graph
-        self._graph_size = 0 if graph is None or callable(graph) else len(adjacency_matrix(graph))
-        self.model: Update | None = None
+        self._graph_size = None if graph is None or callable(graph) else len(adjacency_matrix(graph))
+        self.model: Model | None = None
+        self.statistics: set[Key] = set()
         self.last_round = RoundReport()
 
     def expect(self, model: Arrays) -> None:
         """Remember the model that is about to be sent."""
         self.model = read_model(model)
+        if self.model:
+            self.statistics = (
+                statistic_keys(self.model.layout.slots, self.options.coordinatewise) | self.model.unbounded
+            )
 
     def summary(self) -> None:
         log(INFO, "\t├──> Geometric median:")
@@ -90,7 +96,7 @@ class Defence:
         metrics = self._metrics(accepted, metrics_function) | _account("aggregate_train", replies)
         if result:
             metrics |= {"median-residual": result.residual, "median-steps": result.steps}
-            _warn_of_weakness(result, len(accepted))
+            self._warn_of_weakness(result, replies)
         return Outcome(arrays, accepted, metrics)
 
     def evaluate(self, replies: Sequence[Reply], metrics_function: MetricsFunction | None) -> Outcome:
@@ -108,15 +114,16 @@ class Defence:
 
     def _median(self, replies: Sequence[Reply]) -> tuple[Aggregation, dict[str, NpyBuffer]]:
         cohort = screen_replies(replies, self.model)
-        if self._graph_size > len(replies):
-            log(WARNING, "Only %d of the graph's %d nodes replied; the rest relay.", len(replies), self._graph_size)
-            cohort.rejected.update(dict.fromkeys(range(len(replies), self._graph_size), "did not reply"))
+        options = self.options
+        if self._graph_size not in (None, len(replies)):
+            log(WARNING, "Solving centrally: the graph has %d nodes, but %d replied.", self._graph_size, len(replies))
+            options = replace(options, graph=None)
         shares = dict(zip(cohort.clients, self.weighting.weights([replies[i] for i in cohort.clients]), strict=True))
         weights = [shares.get(index, 0.0) for index in range(cohort.total)]
         roster = Roster(cohort, weights, self.options.coordinatewise, Shards())
         buffers = {str(key): NpyBuffer(slot) for key, slot in cohort.layout.slots.items() if slot}
         try:
-            result = run_pipeline(roster, self.options, {key: buffer.tensor() for key, buffer in buffers.items()})
+            result = run_pipeline(roster, options, {key: buffer.tensor() for key, buffer in buffers.items()})
         finally:
             _record_faults(replies, roster.rejected)
         needed = self.min_usable_replies or min(_FEWEST_FOR_ROBUSTNESS, (len(replies) + 1) // 2)
@@ -124,11 +131,17 @@ class Defence:
             raise TooFewUpdates(f"{len(roster.clients)} of {len(replies)} replies are usable, and {needed} are needed")
         return replace(result, value=None), buffers
 
+    def _warn_of_weakness(self, result: Aggregation, replies: Sequence[Reply]) -> None:
+        if not result.converged:
+            log(WARNING, "The solver stopped at residual %.2g after %d steps.", result.residual, result.steps)
+        known_faulty = sum(bool(reply.fault) and not reply.silent for reply in replies)
+        if any(0 < getattr(step, "f", 0) <= known_faulty for step in self.options.pre):
+            log(WARNING, "%d rejected replies use up f, so `pre` expects no further faulty client.", known_faulty)
+
     def _metrics(self, accepted: list[Reply], function: MetricsFunction | None) -> dict[str, Any]:
         if function and accepted:
-            forms = agreed_forms(accepted)
             try:
-                return dict(function([reply.original for reply in accepted if not metric_fault(reply, forms)]))
+                return dict(function([reply.original for reply in with_complete_metrics(accepted)]))
             except Exception as error:  # One client's odd metrics must not end the run.
                 log(WARNING, "Using medians, since the metrics aggregation function raised %s", quote(error, 200))
         return self.median_metrics(accepted)
@@ -154,16 +167,11 @@ def _account(stage: str, replies: Sequence[Reply]) -> dict[str, Any]:
     log(INFO, "%s: Accepted %d of %d replies", stage, len(replies) - len(rejected), len(replies))
     for reply in rejected:
         log(WARNING, "\t> Rejected node %s: its reply %s", _describe(reply.node), reply.fault)
+    if 0 < len(replies) - len(rejected) < _FEWEST_FOR_ROBUSTNESS:
+        log(WARNING, "%s: With fewer than three usable replies, any one can steer the result.", stage)
     nodes: list[Any] = [reply.node for reply in rejected if reply.node is not None]
     return {"num-rejected": len(rejected), "rejected-node-ids": sorted(nodes)}
 
 
 def _describe(node: Hashable) -> str:
     return "(unknown)" if node is None else quote(node)
-
-
-def _warn_of_weakness(result: Aggregation, accepted: int) -> None:
-    if accepted < _FEWEST_FOR_ROBUSTNESS:
-        log(WARNING, "Only %d client(s) took part; with fewer than three, any one can steer the model.", accepted)
-    if not result.converged:
-        log(WARNING, "The solver stopped at residual %.2g after %d steps.", result.residual, result.steps)

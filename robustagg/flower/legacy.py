@@ -88,9 +88,7 @@ class FedGeometricMedian(FedAvg):
 
 def _read_results(results: Sequence[tuple[ClientProxy, FitRes | EvaluateRes] | BaseException]) -> list[Reply]:
     return [
-        Reply(None, None, fault=f"is an error: {quote(result, 200)}")
-        if isinstance(result, BaseException)
-        else _read_result(*result)
+        Reply(None, None).failed(result) if isinstance(result, BaseException) else _read_result(*result)
         for result in results
     ]
 
@@ -99,7 +97,7 @@ def _read_result(proxy: ClientProxy, result: FitRes | EvaluateRes) -> Reply:
     reply = Reply(getattr(proxy, "cid", None), (result.num_examples, result.metrics), count=result.num_examples)
     reply.metrics = result.metrics
     if result.status.code != Code.OK:
-        reply.fault = f"is an error: {quote(result.status.message, 200)}"
+        reply.failed(result.status.message)
     elif isinstance(result, EvaluateRes):
         reply.metrics = {**result.metrics, _LOSS: result.loss}
     elif result.parameters.tensor_type not in (NUMPY, ""):

@@ -51,8 +51,7 @@ def wait_for_nodes(grid: Grid, count: int) -> None:
 def _read_message(message: Message, count_key: str, with_arrays: bool) -> Reply:
     reply = Reply(message.metadata.src_node_id, message)
     if message.has_error():
-        reply.fault = f"is an error: {quote(message.error.reason, 200)}"
-        return reply
+        return reply.failed(message.error.reason)
     metric_records = list(message.content.metric_records.values())
     array_records = list(message.content.array_records.values())
     if len(metric_records) != 1:

@@ -7,7 +7,7 @@ import torch
 
 from robustagg.errors import quote
 from robustagg.flower.replies import Reply
-from robustagg.flower.weights import finite_number
+from robustagg.flower.weights import finite_number, usable_count
 from robustagg.updates.statistics import coordinate_median
 
 Form = tuple[int, ...]
@@ -15,9 +15,22 @@ Form = tuple[int, ...]
 
 
 def agreed_forms(replies: Sequence[Reply]) -> dict[str, Form]:
-    """The metrics that more than half of the replies give as finite numbers, and in the same form."""
+    """The metrics that more than half of the replies have, and at least half give finite and in one form."""
+    present = Counter(key for reply in replies for key in reply.metrics)
     votes = Counter((key, _form_of(value)) for reply in replies for key, value in reply.metrics.items())
-    return {key: form for (key, form), count in votes.items() if form is not None and 2 * count > len(replies)}
+    return {
+        key: form
+        for (key, form), count in votes.items()
+        if form is not None and 2 * count >= len(replies) and 2 * present[key] > len(replies)
+    }
+
+
+def with_complete_metrics(replies: Sequence[Reply]) -> list[Reply]:
+    """Those that a user's function can rely on: every agreed metric in order, and a count if most have one."""
+    forms = agreed_forms(replies)
+    counted = [reply for reply in replies if usable_count(reply) is not None]
+    candidates = counted if 2 * len(counted) >= len(replies) else replies
+    return [reply for reply in candidates if forms.keys() <= reply.metrics.keys() and not metric_fault(reply, forms)]
 
 
 def metric_fault(reply: Reply, forms: Mapping[str, Form]) -> str | None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from robustagg.errors import UnusableUpdate
+import numpy as np
+
+from robustagg.errors import UnusableUpdate, quote
 from robustagg.flower.npy import read_npy
 from robustagg.updates.containers import Entry, Key, Update, name_entry
-from robustagg.updates.layout import Shapes, check_keys, shapes_of, vote_layout
+from robustagg.updates.layout import Layout, Shapes, check_keys, shapes_of, vote_layout
 from robustagg.updates.screening import Cohort, enrol, screen_unpacked
 
 Arrays = Mapping[str, bytes]
@@ -25,6 +27,21 @@ class Reply:
     """The number of examples that the client claims, unchecked."""
     fault: str | None = None
     """Why the reply is rejected."""
+    silent: bool = False
+    """Whether it is an error, and so holds no update."""
+
+    def failed(self, reason: object) -> "Reply":
+        self.fault, self.silent = f"is an error: {quote(reason, 200)}", True
+        return self
+
+
+class Model(NamedTuple):
+    """The global model, which replies are held to."""
+
+    update: Update
+    layout: Layout
+    unbounded: frozenset[Key]
+    """Entries that hold inf or NaN already. They take the coordinate-wise median."""
 
 
 def in_canonical_order(replies: Sequence[Reply]) -> list[Reply]:
@@ -32,12 +49,15 @@ def in_canonical_order(replies: Sequence[Reply]) -> list[Reply]:
     return sorted(replies, key=lambda r: (sorted(r.arrays.items()), repr((r.count, sorted(r.metrics.items())))))
 
 
-def read_model(arrays: Arrays) -> Update | None:
-    """The global model, or None if there is none to hold the replies to."""
+def read_model(arrays: Arrays) -> Model | None:
+    if not arrays:
+        return None
     try:
-        return read_arrays(arrays, None) if arrays else None
+        update = read_arrays(arrays, None)
     except UnusableUpdate as fault:
         raise ValueError(f"the global model must hold arrays of real numbers, but it {fault}") from None
+    unbounded = (key for key, entry in update.entries.items() if entry and not np.isfinite(entry.tensor.numpy()).all())
+    return Model(update, vote_layout([update], None), frozenset(unbounded))
 
 
 def read_arrays(arrays: Arrays, expected: Shapes | None) -> Update:
@@ -52,9 +72,9 @@ def read_arrays(arrays: Arrays, expected: Shapes | None) -> Update:
     return Update(dict, entries)
 
 
-def screen_replies(replies: Sequence[Reply], model: Update | None) -> Cohort:
+def screen_replies(replies: Sequence[Reply], model: Model | None) -> Cohort:
     """Hold each reply to the model that was sent, whose keys, order, shapes and dtypes the result takes."""
-    expected = model and shapes_of(model)
+    expected = model and shapes_of(model.update)
     rejected = {index: reply.fault for index, reply in enumerate(replies) if reply.fault}
     readable: dict[int, Update] = {}
     for index, reply in enumerate(replies):
@@ -64,5 +84,7 @@ def screen_replies(replies: Sequence[Reply], model: Update | None) -> Cohort:
             except UnusableUpdate as fault:
                 rejected[index] = str(fault)
     if model is None:
-        return screen_unpacked(readable, rejected, None)
-    return enrol(vote_layout([model], None), readable, rejected, model)
+        cohort = screen_unpacked(readable, rejected, None)
+    else:
+        cohort = enrol(model.layout, readable, rejected, model.update)._replace(unbounded=model.unbounded)
+    return cohort._replace(silent=sum(reply.silent for reply in replies))

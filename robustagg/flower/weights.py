@@ -26,15 +26,14 @@ class Weighting:
     def reject_bad_counts(self, replies: Sequence[Reply]) -> None:
         """A count that is not used cannot be at fault."""
         for reply in replies if self.kind != "uniform" else ():
-            count = finite_number(reply.count)
-            if not reply.fault and (count is None or count < 0):
+            if not reply.fault and usable_count(reply) is None:
                 reply.fault = f"claims {quote(reply.count)} examples, where a number of at least 0 is needed"
 
     def weights(self, replies: Sequence[Reply]) -> list[float]:
         """One for each of these accepted replies."""
         if self.kind == "uniform":
             return [1.0] * len(replies)
-        counts = np.array([finite_number(reply.count) for reply in replies], dtype=float)
+        counts = np.array([usable_count(reply) for reply in replies], dtype=float)
         if not counts.any():
             log(WARNING, "Every client claims 0 examples, so all are weighted equally.")
             return [1.0] * len(replies)
@@ -66,6 +65,11 @@ def cap_counts(counts: np.ndarray, faulty: int) -> np.ndarray:
         middle = math.sqrt(low) * math.sqrt(high)
         low, high = (middle, high) if is_safe(middle) else (low, middle)
     return np.minimum(counts, low)
+
+
+def usable_count(reply: Reply) -> float | None:
+    count = finite_number(reply.count)
+    return None if count is None or count < 0 else count
 
 
 def finite_number(value: object) -> float | None:

@@ -5,16 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Unpack
 
+import numpy as np
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import strategy as flower
 from flwr.serverapp.strategy import FedAvg, Strategy
 
 from robustagg.flower.defence import Defence, DefenceArguments, Outcome
 from robustagg.flower.defended import Defended
-from robustagg.flower.messages import record_bytes
-from robustagg.flower.replies import read_arrays
-from robustagg.updates.layout import vote_layout
-from robustagg.updates.statistics import statistic_keys
 
 _NEED_SINGLE_REPLIES = (
     flower.Bulyan,
@@ -54,15 +51,14 @@ class RobustStrategy(Defended):
     def _finish_train(
         self, server_round: int, median: ArrayRecord, outcome: Outcome
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        with self._only_reply(outcome, "train_metrics_aggr_fn") as reply:
+        # The step on a statistic is thrown away, so it may as well be NaN.
+        with self._only_reply(outcome, "train_metrics_aggr_fn") as reply, np.errstate(invalid="ignore"):
             reply.content[self.strategy.arrayrecord_key] = ArrayRecord(dict(median))
             stepped, metrics = self.strategy.aggregate_train(server_round, [reply])
         if stepped is None:
             return None, metrics
-        slots = vote_layout([read_arrays(record_bytes(median), None)], None).slots
-        statistics = statistic_keys(slots, self._defence.options.coordinatewise)
         for key, array in list(median.items()):
-            if key not in statistics:
+            if key not in self._defence.statistics:
                 # FedAdam steps in float64, while the clients go on in the model's own dtype.
                 median[key] = Array(stepped[key].numpy().astype(array.dtype, copy=False))
         return median, metrics

@@ -66,7 +66,7 @@ class _Schedule:
         self.shift: Tensor | float = 0.0
         self.curvature: float | None = None
         self.settled = False
-        self.tested: int | None = None
+        self.visited: list[int] = []
         self.smoothing = _FIRST_SMOOTHING
         self.pull = cloud.pull(_starting_guess(cloud) if start is None else start)
 
@@ -112,15 +112,15 @@ class _Schedule:
 
     def _nearest_point_is_median(self) -> bool:
         index = int(self.pull.distances.where(self.cloud.weights > 0, torch.inf).argmin())
-        if index == self.tested:
+        if self.visited[-1:] == [index]:
             return False
-        self.tested = index
+        self.visited.append(index)
         # The coordinates' zero moves there, so that a tight cluster around it keeps its digits.
         nearest = self.cloud.flatten(self.cloud.points[index].clone())
         self.shift = self.shift + nearest
         self.cloud = replace(self.cloud, points=self.cloud.points - nearest)
         at_point = self.cloud.pull(nearest * 0)
-        if not at_point.held or at_point.residual > _ROUNDING:
+        if not at_point.held or at_point.residual > _ROUNDING or self.visited.count(index) > 1:
             self.pull = self.cloud.pull(self.pull.estimate - nearest)
             return False
         self.pull = at_point

@@ -57,8 +57,8 @@ def read_entry(value: object) -> Entry:
     if isinstance(value, Tensor):
         if value.layout != torch.strided or value.is_nested:
             raise UnusableUpdate("is a sparse or nested tensor; make it dense with to_dense()")
-        if value.is_meta:
-            raise UnusableUpdate("is on the meta device, so it holds no values")
+        if nn.parameter.is_lazy(value) or value.is_meta:
+            raise UnusableUpdate("is uninitialised or on the meta device, so it holds no values")
         if value.dtype not in _DTYPES:
             raise UnusableUpdate(_dtype_reason(value.dtype))
         return Entry(value.detach(), "torch")

@@ -38,7 +38,7 @@ class Slot(NamedTuple):
 class Layout(NamedTuple):
     container: type | None
     slots: dict[Key, Slot | None]
-    """None where every client's gradient is missing."""
+    """None where most clients' gradient is missing, since a minority must not choose the shape."""
 
 
 Shapes = dict[Key, tuple[int, ...] | None]
@@ -56,11 +56,11 @@ def shapes_of(update: Update) -> Shapes:
 
 
 def majority_shapes(updates: Sequence[Update]) -> Shapes:
-    """The keys that most updates have, each with its commonest shape."""
+    """The keys that most updates have, each with its commonest shape, or None if most lack its gradient."""
     keys = _commonest(frozenset(update.entries) for update in updates)
     voters = [update.entries for update in updates if update.entries.keys() == keys]
     given = {key: [tuple(entry.tensor.shape) for entries in voters if (entry := entries[key])] for key in voters[0]}
-    return {key: _commonest(shapes) if shapes else None for key, shapes in given.items()}
+    return {key: _commonest(shapes) if 2 * len(shapes) >= len(voters) else None for key, shapes in given.items()}
 
 
 def check_keys(given: Iterable[Key], expected: Iterable[Key]) -> None:
@@ -80,7 +80,7 @@ def check_keys(given: Iterable[Key], expected: Iterable[Key]) -> None:
 def check_shapes(update: Update, expected: Shapes) -> None:
     check_keys(update.entries, expected)
     for key, shape in shapes_of(update).items():
-        if shape is not None and shape != expected[key]:
+        if None not in (shape, expected[key]) and shape != expected[key]:
             raise UnusableUpdate(name_entry(key, f"has shape {quote(shape)} where {expected[key]} is expected"))
 
 
@@ -91,9 +91,12 @@ def vote_layout(updates: Sequence[Update], origin: Update | None) -> Layout:
     for key in _commonest((tuple(u.entries) for u in updates), [tuple(u.entries) for u in first]):
         given = [slot_for(key, entry) for update in updates if (entry := update.entries[key])]
         preferred = [slot_for(key, entry) for update in first if (entry := update.entries[key])]
+        if 2 * len(given) < len(updates):
+            slots[key] = preferred[0] if given and preferred else None
+            continue
         # Failing that, the widest float, so that a tie loses no digits whatever the order.
         preferred += sorted(set(given), key=lambda s: (not s.dtype.is_floating_point, -s.dtype.itemsize, str(s)))
-        slots[key] = _vote_slot(given, preferred) if given else None
+        slots[key] = _vote_slot(given, preferred)
     return Layout(_commonest((u.container for u in updates), [u.container for u in first]), slots)
 
 

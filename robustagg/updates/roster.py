@@ -21,18 +21,19 @@ class Roster:
         self, cohort: Cohort, weights: object, coordinatewise: Collection[str | int] | None, shards: Shards
     ) -> None:
         self.total, self.clients, self.rejected = cohort.total, cohort.clients, dict(cohort.rejected)
-        self._cohort = cohort
+        self._cohort, self.silent = cohort, cohort.silent
         self.given_weights = read_weights(weights, cohort.total)
         self._slots = {key: slot for key, slot in cohort.layout.slots.items() if slot}
-        statistics = statistic_keys(cohort.layout.slots, coordinatewise)
+        statistics = statistic_keys(cohort.layout.slots, coordinatewise) | cohort.unbounded
         floats = [key for key, slot in self._slots.items() if slot.dtype.is_floating_point]
         self._parameter_keys = [key for key in floats if key not in statistics]
         self._statistic_keys = {
-            torch.float64: [key for key in floats if key in statistics],
-            torch.int64: [key for key, slot in self._slots.items() if not slot.dtype.is_floating_point],
+            "finite": [key for key in floats if key in statistics - cohort.unbounded],
+            "unbounded": [key for key in floats if key in cohort.unbounded],
+            "integer": [key for key, slot in self._slots.items() if not slot.dtype.is_floating_point],
         }
         self.parameters = self._columns(self._parameter_keys, shards)
-        self._statistics = {dtype: self._columns(keys, shards) for dtype, keys in self._statistic_keys.items()}
+        self._statistics = {kind: self._columns(keys, shards) for kind, keys in self._statistic_keys.items()}
         self.has_float64 = any(self._slots[key].dtype == torch.float64 for key in self._parameter_keys)
         self.weights = self._share_weights()
 
@@ -45,11 +46,11 @@ class Roster:
         self.clients = [self.clients[row] for row in kept]
         require_usable(self.clients, self.rejected)
         self.parameters = self.parameters.select(kept)
-        self._statistics = {dtype: columns.select(kept) for dtype, columns in self._statistics.items()}
+        self._statistics = {kind: columns.select(kept) for kind, columns in self._statistics.items()}
         self.weights = self._share_weights()
 
     def reject_non_finite_statistics(self) -> None:
-        statistics = self._statistics[torch.float64]
+        statistics = self._statistics["finite"]
         if statistics.width or not statistics.shards.whole:
             self.reject(dict.fromkeys(statistics.non_finite_rows(torch.float64), NOT_FINITE))
 
@@ -65,9 +66,10 @@ class Roster:
         return [outputs[key].view(-1) for key in self._parameter_keys]
 
     def write_statistics(self, outputs: Mapping[Key, Tensor]) -> None:
-        for dtype, keys in self._statistic_keys.items():
+        for kind, keys in self._statistic_keys.items():
             if keys:
-                write_medians(self._statistics[dtype], self.weights, dtype, [outputs[key].view(-1) for key in keys])
+                dtype = torch.int64 if kind == "integer" else torch.float64
+                write_medians(self._statistics[kind], self.weights, dtype, [outputs[key].view(-1) for key in keys])
 
     def pack(self, outputs: Mapping[Key, Tensor]) -> Any:
         container, slots = self._cohort.layout

@@ -25,6 +25,10 @@ class Cohort(NamedTuple):
     """The caller's index of each row."""
     rejected: dict[int, str]
     origin: Update | None
+    silent: int = 0
+    """How many of the rejected sent no update at all, which does not show them to be among the faulty."""
+    unbounded: frozenset[Key] = frozenset()
+    """Entries that may hold inf, such as an attention mask."""
 
     @property
     def total(self) -> int:
@@ -96,6 +100,8 @@ def _screen_stacked(updates: object, origin: Update | None) -> Cohort | None:
         return None
     try:
         stack = read_entry(updates)
+        if not stack.tensor.dtype.is_signed:
+            return None
         first = stack._replace(tensor=stack.tensor[0])
         if origin:
             check_shapes(Update(None, {BARE: first}), shapes_of(origin))

@@ -5,12 +5,12 @@ import networkx as nx
 import numpy as np
 import pytest
 from flwr.app import ConfigRecord, Error, MetricRecord
-from flwr.serverapp.strategy import FedAvg
+from flwr.serverapp.strategy import FedAdam, FedAvg
 from hypothesis import given
 from hypothesis import strategies as st
 
 from robustagg import AdaptiveClipping, Bucketing, NearestNeighborMixing, geometric_median
-from robustagg.flower import FedGeometricMedian, legacy
+from robustagg.flower import FedGeometricMedian, RobustStrategy, legacy
 from robustagg.flower.weights import cap_counts
 from tests.support.federation import (
     MODEL,
@@ -120,7 +120,42 @@ def test_own_metrics_functions_get_only_accepted_replies():
     broken = client(50, arrays=lambda a: {}, metrics=lambda m: m | {"loss": float("nan")})
     result = run(strategy, [broken, *HONEST])
     assert result.train_metrics_clientapp[1]["examples"] == result.evaluate_metrics_clientapp[1]["examples"] == 280
-    assert run(strategy, [client(3, metrics=claiming(None)), *HONEST]).train_metrics_clientapp[1]["loss"] == 3.5
+    for count in (None, float("nan"), -99):
+        result = run(
+            strategy, [client(3, metrics=lambda m, count=count: {"recall": m["recall"]} | claiming(count)(m)), *HONEST]
+        )
+        assert result.evaluate_metrics_clientapp[1]["examples"] == 280
+
+
+def test_a_metrics_function_that_raises_gives_way_to_medians(caplog):
+    result = run(FedGeometricMedian(train_metrics_aggr_fn=lambda records, key: 1 / 0), HONEST)
+    assert result.train_metrics_clientapp[1]["loss"] == 4
+    assert "ZeroDivisionError" in caplog.text
+
+
+def test_one_of_two_clients_cannot_remove_a_metric():
+    result = run(FedGeometricMedian(), [HONEST[0], client(1, metrics=lambda m: m | {"loss": float("nan")})])
+    assert result.evaluate_metrics_clientapp[1]["loss"] == 1
+
+
+def test_dropouts_do_not_use_up_f():
+    result = run(FedGeometricMedian(pre=[NearestNeighborMixing(2)]), [*HONEST, FAILING, FAILING, client(8, arrays=far)])
+    assert norms(flat(to_arrays(result.arrays)) - POINTS.mean(0)) < 1
+
+
+def test_a_count_of_zero_cannot_make_f_too_large():
+    strategy = FedGeometricMedian(client_weights="reported", pre=[AdaptiveClipping(2)])
+    result = run(strategy, [*HONEST[:4], client(5, metrics=claiming(0))])
+    assert norms(flat(to_arrays(result.arrays)) - POINTS.mean(0)) < 1
+
+
+@pytest.mark.parametrize("make", [FedGeometricMedian, lambda: RobustStrategy(FedAdam())])
+def test_a_mask_of_minus_infinity_in_the_model_is_no_fault(make):
+    mask = {"mask": np.array([0, -np.inf], np.float32)}
+    clients = [client(i, arrays=lambda a, i=i: a | {"mask": mask["mask"] * (1 if i else np.nan)}) for i in range(5)]
+    arrays = to_arrays(make().start(LocalGrid(clients), to_record(MODEL | mask), 2).arrays)
+    np.testing.assert_array_equal(arrays["mask"], mask["mask"])
+    assert arrays["bn.num_batches_tracked"] == 10
 
 
 @pytest.mark.parametrize(
@@ -176,8 +211,10 @@ def test_clipping_is_measured_from_the_global_model():
     np.testing.assert_allclose(flat(to_arrays(result.arrays)), expected, rtol=1e-6)
 
 
-def test_missing_nodes_of_a_fixed_graph_relay():
-    result = run(FedGeometricMedian(graph=nx.cycle_graph(9)), HONEST)
+@pytest.mark.parametrize("nodes", [5, 9])
+def test_a_round_that_does_not_fit_a_fixed_graph_is_solved_centrally(nodes, caplog):
+    result = run(FedGeometricMedian(graph=nx.cycle_graph(nodes)), HONEST)
+    assert f"the graph has {nodes} nodes, but 7 replied" in caplog.text
     assert error_in_spreads(flat(to_arrays(result.arrays)), POINTS) <= 1e-5
 
 

@@ -19,7 +19,7 @@ FIGURES = {
     "figure4": [Instance(100, 0.1, d) for d in (20, 50, 150, 200)],
     "figure5": [Instance(150, ratio) for ratio in (0.05, 0.15, 0.3)],
 }
-_ITERATIONS = {"figure1": 100_000, "figure4": 40_000, "figure5": 40_000}
+_ITERATIONS = {"figure1": 80_000, "figure4": 20_000, "figure5": 20_000}
 _QUICK_ITERATIONS = {"figure1": 2_000, "figure4": 300, "figure5": 300}
 
 
