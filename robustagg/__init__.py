@@ -1,5 +1,8 @@
 """The exact geometric median for Flower and PyTorch."""
 
+from importlib import import_module
+from types import ModuleType
+
 from robustagg.errors import ConvergenceWarning, RejectedUpdateWarning
 from robustagg.functions import aggregate, geometric_median
 from robustagg.preaggregation import AdaptiveClipping, Bucketing, NearestNeighborMixing, SpectralFiltering
@@ -17,3 +20,10 @@ __all__ = [
     "aggregate",
     "geometric_median",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load the adapters on first use, so that importing the package does not load Flower."""
+    if name in ("distributed", "experiments", "flower"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -93,5 +93,6 @@ import robustagg
 robustagg.aggregate(torch.eye(9), pre=[robustagg.Bucketing(2)], graph=robustagg.solver.random_connected_graph)
 assert state() == before
 assert not {"flwr", "ray", "matplotlib", "sklearn"} & sys.modules.keys()
+assert robustagg.flower.legacy.FedGeometricMedian and robustagg.distributed.all_reduce_median
 """
     subprocess.run([sys.executable, "-c", program], check=True)
