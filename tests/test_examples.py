@@ -18,6 +18,8 @@ from robustagg.experiments.gridfile import read_grid
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+# Two Ray clusters that start at once on two cores can time out.
+@pytest.mark.xdist_group("ray")
 def test_the_demo(tmp_path, capfd):
     before = set(psutil.Process().children(recursive=True))
     assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
@@ -54,6 +56,7 @@ def test_ddp_with_a_corrupted_rank(capfd):
     assert robust < 0.03
 
 
+@pytest.mark.xdist_group("ray")
 def test_the_flower_app(capfd):
     assert subprocess.call([sys.executable, EXAMPLES / "flower_app" / "run.py"], timeout=300) == 0
     assert float(re.search(r"final accuracy: (\S+)", capfd.readouterr().out)[1]) > 0.9

@@ -3,6 +3,7 @@
 import os
 import signal
 import site
+import socket
 import subprocess
 import sys
 import sysconfig
@@ -49,6 +50,8 @@ def run_offline(
         Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
         places = {"HOME": home, "FLWR_HOME": f"{home}/.flwr", "RAY_TMPDIR": home, _MARK: home}
         path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)])
+        # A SuperLink of the user's own may be on the usual port, and must not be given this run.
+        places["FLWR_LOCAL_SUPERLINK_HTTP_API_PORT"] = str(_free_port())
         environment = os.environ | _SETTINGS | places | {"PATH": path, "PYTHONUSERBASE": site.getuserbase()}
         with subprocess.Popen(command, cwd=cwd, env=environment, stderr=stderr, start_new_session=True) as process:
             try:
@@ -57,6 +60,11 @@ def run_offline(
                 process.kill()
                 process.wait()
                 _end_marked_processes(home)
+
+
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
 
 
 def _end_marked_processes(mark: str) -> None:

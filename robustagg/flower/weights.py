@@ -49,11 +49,11 @@ def cap_counts(counts: np.ndarray, faulty: int) -> np.ndarray:
     Just under ½ would keep the median finite, but the bound on its error grows without limit there.
     """
     allowed = (faulty / len(counts) + 0.5) / 2
-    descending = np.sort(counts)[::-1]
+    descending = sorted(counts.tolist(), reverse=True)
 
     def is_safe(level: float) -> bool:
-        capped = np.minimum(descending, level) / level
-        return bool(capped[:faulty].sum() <= allowed * capped.sum())
+        capped = [min(count, level) / level for count in descending]
+        return sum(capped[:faulty]) <= allowed * sum(capped)
 
     low, high = float(counts[counts > 0].min()), float(counts.max())
     if is_safe(high):

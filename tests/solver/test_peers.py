@@ -121,7 +121,7 @@ def test_no_more_exchanges_than_the_best_p_extra(n, ratio):
 
 
 def test_mixing_matrices_of_a_small_graph():
-    graph = nx.Graph([(0, 1), (1, 2), (1, 3), (3, 4)])
+    graph = nx.from_edgelist([(0, 1), (1, 2), (1, 3), (3, 4)])
     np.testing.assert_allclose(metropolis_hastings(graph)[3], [0, 1 / 4, 0, 5 / 12, 1 / 3])
     np.testing.assert_allclose(max_degree(graph)[3], [0, 1 / 4, 0, 1 / 2, 1 / 4])
 
