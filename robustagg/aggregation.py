@@ -24,19 +24,20 @@ def run_pipeline(roster: Roster, options: Options, outputs: Mapping[Key, Tensor]
         while True:
             frame = measure_as_planned(roster, plan)
             decision = decide_streaming(frame, options) if plan.streaming else decide_reduced(frame, roster, options)
-            revised = next_plan(roster, plan, frame, decision, options.tol)
+            revised = next_plan(roster, plan, frame, decision.median, options.tol)
             if revised is None or revised.attempt == MOST_ATTEMPTS:
                 break
             plan = revised
         combine(frame, decision, roster.parameter_outputs(outputs))
         roster.write_statistics(outputs)
+    median = decision.median
     return Aggregation(
         value=roster.pack(outputs),
-        influence=roster.by_client(true_influence(frame, decision), missing=0.0),
-        distances=roster.by_client(frame.true_distances(decision.distances), missing=torch.nan),
+        influence=roster.by_client(true_influence(frame, median), missing=0.0),
+        distances=roster.by_client(frame.true_distances(median.distances), missing=torch.nan),
         rejected=dict(sorted(roster.rejected.items())),
-        residual=decision.residual,
-        steps=decision.steps,
-        converged=decision.converged and revised is None,
-        disagreement=None if decision.disagreement is None else frame.true_distance(decision.disagreement),
+        residual=median.residual,
+        steps=median.steps,
+        converged=median.converged and revised is None,
+        disagreement=None if median.disagreement is None else frame.true_distance(median.disagreement),
     )

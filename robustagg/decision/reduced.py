@@ -21,16 +21,7 @@ def decide_reduced(frame: Frame, roster: Roster, options: Options) -> Decision:
 def _decide(frame: Frame, roster: Roster, options: Options) -> Decision:
     points = frame.points()
     if not options.needs_matrix:
-        median = solve_central(Cloud(points, frame.weights), options.tol, options.max_steps)
-        return Decision(
-            median.coefficients,
-            median.distances,
-            median.residual,
-            median.steps,
-            median.converged,
-            median.curvature,
-            median.margin,
-        )
+        return Decision(solve_central(Cloud(points, frame.weights), options.tol, options.max_steps))
 
     known_faulty = len(roster.rejected) - roster.silent
     mixing, weights = mixing_matrix(options.pre, points, roster.weights, roster.total, known_faulty)
@@ -42,16 +33,8 @@ def _decide(frame: Frame, roster: Roster, options: Options) -> Decision:
         mixing, weights = _with_relays(mixing, roster), _with_relays(weights, roster)
         median = solve_on_graph(Cloud(mixing @ points, weights), laplacian, points[-1], options.tol, options.max_steps)
     influence = median.coefficients @ mixing
-    return Decision(
-        influence,
-        row_norms(points - median.estimate),
-        median.residual,
-        median.steps,
-        median.converged,
-        median.curvature,
-        disagreement=median.disagreement,
-        correction=None if options.graph is None else _express(median.estimate - influence @ points, points),
-    )
+    correction = None if options.graph is None else _express(median.estimate - influence @ points, points)
+    return Decision(median._replace(coefficients=influence, distances=row_norms(points - median.estimate)), correction)
 
 
 def _merge_equal_rows(mixing: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,8 +5,8 @@ from functools import partial
 import torch
 
 from robustagg.decision.frame import Frame, Plan, measure
-from robustagg.decision.outcome import Decision
 from robustagg.options import Options
+from robustagg.solver.central import Median
 from robustagg.solver.cloud import weighted_median
 from robustagg.updates.centre import find_centre
 from robustagg.updates.differences import WORST_ROUNDING
@@ -50,11 +50,11 @@ def measure_as_planned(roster: Roster, plan: Plan) -> Frame:
     return frame
 
 
-def next_plan(roster: Roster, plan: Plan, frame: Frame, decision: Decision, tol: float | None) -> Plan | None:
-    """None if the decision stands. Otherwise, in turn: a nearer centre, float64, and the streaming route."""
+def next_plan(roster: Roster, plan: Plan, frame: Frame, median: Median, tol: float | None) -> Plan | None:
+    """None if the median stands. Otherwise, in turn: a nearer centre, float64, and the streaming route."""
     if plan.with_origin:
         return None
-    revised, astray = roster.parameters.shards.lead(lambda: _revise(plan, frame, decision, tol))
+    revised, astray = roster.parameters.shards.lead(lambda: _revise(plan, frame, median, tol))
     if revised and astray and plan.attempt == 1:
         # Nested decoys could each cost a pass if we kept stepping to the nearest client.
         return revised._replace(centre=find_centre(roster.parameters, roster.weights))
@@ -69,17 +69,17 @@ def _far_more_central_row(frame: Frame) -> int | None:
     return int(typical.argmin()) if typical[frame.differences.centre] > _ASTRAY**2 * typical.min() else None
 
 
-def _revise(plan: Plan, frame: Frame, decision: Decision, tol: float | None) -> tuple[Plan | None, bool]:
+def _revise(plan: Plan, frame: Frame, median: Median, tol: float | None) -> tuple[Plan | None, bool]:
     centre = frame.differences.centre
-    from_centre = float(decision.distances[centre])
-    spread = weighted_median(decision.distances, frame.weights)
-    least, nearest = decision.distances.where(frame.weights > 0, torch.inf).min(0)
+    from_centre = float(median.distances[centre])
+    spread = weighted_median(median.distances, frame.weights)
+    least, nearest = median.distances.where(frame.weights > 0, torch.inf).min(0)
     astray = from_centre > _ASTRAY * spread
     closer = float(least) < from_centre / 2
     # A client's own point must become the centre, to be told from its near-duplicates and copied exactly.
-    on_another = closer and decision.margin is not None
-    gave_up = plan.streaming and not decision.converged and (closer or plan.dtype == torch.float32)
-    if not (astray or on_another or gave_up or _too_coarse(plan, frame, decision, spread, tol)):
+    on_another = closer and median.margin is not None
+    gave_up = plan.streaming and not median.converged and (closer or plan.dtype == torch.float32)
+    if not (astray or on_another or gave_up or _too_coarse(plan, frame, median, spread, tol)):
         return None, False
     revised = plan._replace(centre=int(nearest) if closer else centre, attempt=plan.attempt + 1)
     # Rounding can send a tie from one end to the other for ever, so a nearer centre gets only so many tries.
@@ -88,22 +88,22 @@ def _revise(plan: Plan, frame: Frame, decision: Decision, tol: float | None) -> 
     return revised._replace(dtype=plan.dtype if closer and not plan.attempt else torch.float64), astray
 
 
-def _too_coarse(plan: Plan, frame: Frame, decision: Decision, spread: float, tol: float | None) -> bool:
+def _too_coarse(plan: Plan, frame: Frame, median: Median, spread: float, tol: float | None) -> bool:
     """Whether rounding in the measurement could move the answer by more than is tolerated."""
     single = plan.dtype == torch.float32
     if (plan.streaming and not single) or int(frame.lengths.count_nonzero()) <= 1:
         return False
     # A squared distance is a difference of products of these lengths, and errs in proportion to them.
-    reach = frame.lengths + decision.influence @ frame.lengths
-    inverse = decision.distances.reciprocal().nan_to_num_(0.0, 0.0)
+    reach = frame.lengths + median.coefficients @ frame.lengths
+    inverse = median.distances.reciprocal().nan_to_num_(0.0, 0.0)
     errors = (reach * inverse).square_().mul_(torch.finfo(plan.dtype).eps / 2).clamp_(max=2)
     residual_error = float(frame.weights @ errors)
-    if decision.margin is not None:
+    if median.margin is not None:
         # On a line, mistaking a tie for a margin moves the answer a long way, so allow for the worst rounding.
-        residual_error = WORST_ROUNDING * residual_error - decision.margin
+        residual_error = WORST_ROUNDING * residual_error - median.margin
     if single and tol is not None and residual_error > tol:
         return True
-    return residual_error > _TOLERATED_ERROR * spread * decision.curvature * float(frame.weights @ inverse)
+    return residual_error > _TOLERATED_ERROR * spread * median.curvature * float(frame.weights @ inverse)
 
 
 def _float32_is_exact(device: torch.device) -> bool:

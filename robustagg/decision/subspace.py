@@ -57,16 +57,13 @@ def decide_streaming(frame: Frame, options: Options) -> Decision:
         heights = _heights(frame, basis, coordinates) * stretch
         start = torch.nn.functional.pad(median.estimate, (0, 1))
 
-    return Decision(
-        median.coefficients,
-        median.distances,
-        residual,
-        steps,
-        done and median.converged if options.tol is None else residual <= options.tol,
-        median.curvature,
+    median = median._replace(
+        residual=residual,
+        steps=steps,
+        converged=done and median.converged if options.tol is None else residual <= options.tol,
         margin=held - math.hypot(within, escape) if held else None,
-        offset=None if held else pull.div_(float(stiffness.sum())),
     )
+    return Decision(median, offset=None if held else pull.div_(float(stiffness.sum())))
 
 
 def _should_stop(median: Median, frame: Frame, directions: int, steps: int, options: Options) -> bool:

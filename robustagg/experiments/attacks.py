@@ -1,16 +1,15 @@
 """What faulty clients send. m and σ are the coordinate-wise mean and standard deviation of the honest updates."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from robustagg.errors import check_integer, quote
-from robustagg.experiments.settings import Settings, value_of
+from robustagg.experiments.attacker import Attack, Knowledge
+from robustagg.experiments.settings import value_of
 
 __all__ = [
     "ALIE",
@@ -31,55 +30,6 @@ __all__ = [
 
 _FACTORS = (-30.0, -8.0, -3.0, -1.5, -0.5, 0.5, 1.5, 3.0, 8.0, 30.0)
 _REFINEMENTS = 3
-
-
-class Knowledge(NamedTuple):
-    """All that the attackers know. Updates are flat rows."""
-
-    honest: Tensor
-    f: int
-    own: Tensor | None
-    """What the faulty clients computed on their own data."""
-    rule: Callable[[Tensor], Any] | None
-    """The defence. It sees the honest rows first."""
-    generator: torch.Generator | None
-
-
-class Attack(Settings):
-    """Subclasses define `forge`, and `poison` if they change the training data."""
-
-    needs_training: ClassVar[bool] = False
-    """Whether `forge` uses the faulty clients' own updates."""
-
-    def __call__(
-        self,
-        honest: Tensor,
-        f: int,
-        *,
-        own: Tensor | None = None,
-        rule: Callable[[Tensor], Any] | None = None,
-        generator: torch.Generator | None = None,
-    ) -> Tensor:
-        """The (f, ...) faulty updates that go with the (n − f, ...) honest ones."""
-        check_integer("f", f, 0)
-        if not isinstance(honest, Tensor) or not honest.is_floating_point() or not honest.ndim or not len(honest):
-            raise TypeError(f"honest must be a float tensor with a row for each honest client, got {quote(honest)}")
-        shape = (f, *honest.shape[1:])
-        if self.needs_training and (own is None or own.shape != shape):
-            raise ValueError(f"{type(self).__name__} needs own, of shape {shape}: updates trained on poison()'s data")
-        if f == 0:
-            return honest.new_empty(shape)
-        rows = honest.detach().reshape(len(honest), -1)
-        forged = self.forge(Knowledge(rows, f, own if own is None else own.detach().reshape(f, -1), rule, generator))
-        return forged.expand(f, rows.shape[1]).reshape(shape).to(honest.dtype, copy=True).contiguous()
-
-    def forge(self, known: Knowledge) -> Tensor:
-        """One row for all faulty clients, or one for each."""
-        raise NotImplementedError
-
-    def poison(self, inputs: Tensor, labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:
-        """The batch that a faulty client trains on in place of this one."""
-        return inputs, labels
 
 
 @dataclass(frozen=True)
@@ -226,20 +176,6 @@ class Backdoor(Attack):
     def forge(self, known: Knowledge) -> Tensor:
         assert known.own is not None
         return known.own * ((len(known.honest) + known.f) / known.f)
-
-
-@dataclass(frozen=True)
-class _FunctionAttack(Attack):
-    function: Callable[[Tensor, int], Tensor]
-
-    def forge(self, known: Knowledge) -> Tensor:
-        return self.function(known.honest.clone(), known.f)
-
-
-def as_attack(attack: Attack | Callable[[Tensor, int], Tensor]) -> Attack:
-    if isinstance(attack, type) or not callable(attack):
-        raise TypeError(f"attack must be an Attack or a function of the honest updates and f, got {quote(attack)}")
-    return attack if isinstance(attack, Attack) else _FunctionAttack(attack)
 
 
 def _deviation(honest: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from robustagg.experiments.attacks import Attack
+from robustagg.experiments.attacker import Attack
 from robustagg.experiments.data import Dataset
 from robustagg.experiments.grid import Training
 from robustagg.updates.statistics import coordinate_median

@@ -15,7 +15,7 @@ from flwr.serverapp.strategy import Strategy
 from torch import Tensor
 
 from robustagg.errors import UnusableUpdate, check_integer, quote
-from robustagg.experiments.attacks import Attack, as_attack
+from robustagg.experiments.attacker import Attack, as_attack
 from robustagg.flower.messages import bytes_record, record_bytes
 from robustagg.flower.npy import NpyBuffer, by_position
 from robustagg.flower.replies import Arrays, read_arrays

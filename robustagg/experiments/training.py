@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.experiments.attacks import Attack, Backdoor, as_attack
+from robustagg.experiments.attacker import Attack, as_attack
+from robustagg.experiments.attacks import Backdoor
 from robustagg.experiments.clients import Clients, FlatModel
 from robustagg.experiments.grid import Cell, Experiment
 from robustagg.experiments.results import Run
