@@ -10,9 +10,9 @@ from robustagg.solver.cloud import weighted_median
 from robustagg.updates.centre import guess_centre
 from robustagg.updates.differences import Differences, times_power_of_two
 from robustagg.updates.roster import NOT_FINITE, Roster
+from robustagg.updates.tiles import LARGEST_EXPONENT
 
 _SAFE_SQUARES = {torch.float32: (1e-24, 1e30), torch.float64: (1e-60, 1e60)}
-_LARGEST_EXPONENT = {torch.float32: 120, torch.float64: 1000}
 _HORIZON = 330
 """Beyond 2**330 typical distances only a point's direction matters, and within 2**-330 it is the centre."""
 
@@ -94,7 +94,7 @@ def measure(roster: Roster, plan: Plan) -> Frame:
 
     exponents = torch.zeros_like(squares)
     if peaks.any():
-        largest = _LARGEST_EXPONENT[plan.dtype]
+        largest = LARGEST_EXPONENT[plan.dtype]
         exponents[unsafe] = peaks.log2().nan_to_num_(neginf=0.0).floor_().clamp_(-largest, largest)
         differences = Differences(columns, centre, plan.dtype, exponents)
         gram, squares = _products(differences, plan)

@@ -12,6 +12,8 @@ from robustagg.distributed.group import GroupShards
 from robustagg.errors import quote
 from robustagg.options import OptionArguments, Options, read_options
 from robustagg.report import Aggregation
+from robustagg.updates.containers import BARE
+from robustagg.updates.layout import Slot
 from robustagg.updates.roster import Roster
 from robustagg.updates.screening import screen
 
@@ -35,7 +37,13 @@ def aggregate_shards(
     Returns:
         A report whose `value` is this rank's part of the median. Its other fields are the same on every rank.
     """
-    team = GroupShards(group)
+    return run_pipeline(*_agree_on_round(GroupShards(group), shards, weights, origin, options))
+
+
+def _agree_on_round(
+    team: GroupShards, shards: Any, weights: Any, origin: Any, options: OptionArguments
+) -> tuple[Roster, Options]:
+    """Screen this rank's shards, and adopt the other ranks' rejections and errors."""
     prepared: list[tuple[Roster, Options]] = []
 
     def prepare() -> tuple[dict[int, str], list[float], bool]:
@@ -52,7 +60,7 @@ def aggregate_shards(
     rejected = {client: reason for found, _, _ in findings for client, reason in found.items()}
     roster.rejected.update(rejected)
     roster.reject({row: rejected[client] for row, client in enumerate(roster.clients) if client in rejected})
-    return run_pipeline(roster, checked)
+    return roster, checked
 
 
 def all_reduce_median(
@@ -71,17 +79,14 @@ def all_reduce_median(
     team = GroupShards(group)
     _require_same("tensor's shape and dtype", team.gather(lambda: _describe(tensor, origin)))
     flat = tensor.detach().contiguous().view(-1)
-    sizes = [len(part) for part in flat.tensor_split(team.size)]
-    own = [sizes[team.rank]] * team.size
+    parts = flat.tensor_split(team.size)
+    own = parts[team.rank]
 
-    slices = flat.new_empty(team.size, own[0])
-    dist.all_to_all_single(slices.view(-1), flat, own, sizes, group)
+    slices = Slot((team.size, len(own)), flat.dtype, flat.device, "torch").allocate()
+    dist.all_to_all_single(slices.view(-1), flat, [len(own)] * team.size, [len(part) for part in parts], group)
     own_origin = None if origin is None else origin.reshape(-1).tensor_split(team.size)[team.rank]
-    result = aggregate_shards(slices, weights, group=group, origin=own_origin, **options)
-
-    # A second exchange gathers the slices: unlike all_gather it takes unequal sizes, and writes them in place.
-    slices[:] = result.value
-    dist.all_to_all_single(flat, slices.view(-1), sizes, own, group)
+    result = run_pipeline(*_agree_on_round(team, slices, weights, own_origin, options), {BARE: own})
+    team.share_parts(parts)
     if not tensor.is_contiguous():
         tensor.detach().copy_(flat.view(tensor.shape))
     return replace(result, value=tensor)

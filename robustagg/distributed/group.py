@@ -1,6 +1,6 @@
 """A process group as the pipeline's shards."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -37,6 +37,17 @@ class GroupShards(Shards):
         outcome: list[Any] = [_attempt(work) if self.rank == 0 else None]
         dist.broadcast_object_list(outcome, group=self.group, group_src=0)
         return _unwrap(outcome[0])
+
+    def share_parts(self, parts: Sequence[Tensor]) -> None:
+        """Fill in the other ranks' parts. Unlike all_gather this takes unequal sizes, and makes no copy."""
+        transfers = [
+            dist.P2POp(operation, part, group=self.group, group_peer=peer)
+            for peer in range(self.size)
+            for operation, part in ((dist.irecv, parts[peer]), (dist.isend, parts[self.rank]))
+            if peer != self.rank and len(part)
+        ]
+        for request in dist.batch_isend_irecv(transfers) if transfers else ():
+            request.wait()
 
     def _reduce(self, partial: Tensor, operation: Any) -> Tensor:
         on_cpu = "gloo" in dist.get_backend(self.group)

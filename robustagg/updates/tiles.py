@@ -8,6 +8,7 @@ from torch import Tensor
 
 from robustagg.updates.columns import BLOCK_ELEMENTS, Block, Columns
 
+LARGEST_EXPONENT = {torch.float32: 120, torch.float64: 1000}
 _SPAN = 1024
 """Columns per partial product. Short sums bound the rounding of constant rows, and batch well for few clients."""
 _MOST_SPANS = 128
@@ -33,11 +34,14 @@ class Tiles:
     """
 
     def __init__(self, columns: Columns, centre: int, dtype: torch.dtype, exponents: Tensor | None) -> None:
-        self.columns, self.dtype, self.exponents = columns, dtype, exponents
+        self.columns = columns
+        self._scales = None if exponents is None else torch.exp2(-exponents[:, None]).to(columns.device, dtype)
+        # Near the dtype's largest value the subtraction itself can overflow, so such rows are scaled before it.
+        self._huge = exponents is not None and float(exponents.max()) >= LARGEST_EXPONENT[dtype]
         self.centre_row = columns.select(slice(centre, centre + 1))
         self.span = min(_SPAN, _round_up(max(columns.width, 1), 16))
         source = columns.sources[0] if len(columns.sources) == 1 else None
-        self._stack = source if isinstance(source, Tensor) and source.dtype == dtype and exponents is None else None
+        self._stack = source if isinstance(source, Tensor) and source.dtype == dtype and not self._huge else None
         self._centre = centre
         self._buffer = torch.empty(0, dtype=dtype, device=columns.device)
         self._latest: Tile | None = None
@@ -59,9 +63,9 @@ class Tiles:
                 rows = slice(first, min(first + height, columns.rows))
                 # Updates that fit in one tile are read once for all passes.
                 if not self._latest or self._latest[:2] != (rows, block):
-                    self._latest = (
-                        self._from_entries(rows, block) if self._stack is None else self._from_stack(rows, block)
-                    )
+                    self._latest = (self._from_entries if self._stack is None else self._from_stack)(rows, block)
+                    if self._scales is not None and not self._huge:
+                        self._latest.spans.mul_(self._scales[rows])
                 yield self._latest
 
     def _from_stack(self, rows: slice, block: Block) -> Tile:
@@ -86,23 +90,21 @@ class Tiles:
         values, centre = buffer[:-1, : block.width], buffer[-1:, : block.width]
         buffer[:, block.width :] = 0
         self.centre_row.load(block, centre)
-        if self.exponents is None:
-            selection.load(block, values, less=centre[0])
-        else:
+        if self._huge and self._scales is not None:
             selection.load(block, values)
-            _subtract_scaled(values, centre[0], self.exponents[rows].tolist())
+            _subtract_scaled(values, centre[0], self._scales[rows, 0].tolist())
+        else:
+            selection.load(block, values, less=centre[0])
         return Tile(rows, block, buffer[:-1].unflatten(1, (-1, self.span)).transpose(0, 1), centre[0])
 
 
-def _subtract_scaled(values: Tensor, centre: Tensor, exponents: list[float]) -> None:
-    """Huge rows shrink before the subtraction, which could overflow; tiny ones grow after it."""
-    for row, exponent in zip(values, exponents, strict=True):
-        if exponent > 0:
-            row.mul_(2.0**-exponent).sub_(centre, alpha=2.0**-exponent)
-        elif exponent < 0:
-            row.sub_(centre).mul_(2.0**-exponent)
+def _subtract_scaled(values: Tensor, centre: Tensor, scales: list[float]) -> None:
+    """Rows that will shrink do so first."""
+    for row, scale in zip(values, scales, strict=True):
+        if scale < 1:
+            row.mul_(scale).sub_(centre, alpha=scale)
         else:
-            row.sub_(centre)
+            row.sub_(centre).mul_(scale)
 
 
 def _round_up(number: int, multiple: int) -> int:
