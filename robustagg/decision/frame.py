@@ -80,8 +80,7 @@ def measure(roster: Roster, plan: Plan) -> Frame:
     low, high = _SAFE_SQUARES[plan.dtype]
     unsafe = [row for row, square in enumerate(squares.tolist()) if not low < square < high]
     if unsafe == [centre] and squares[centre] == 0:
-        norms = squares.sqrt()
-        return Frame(differences, weights, gram, norms, norms)
+        return _as_measured(differences, weights, gram, squares)
 
     peaks = differences.peaks(unsafe)
     suspects = [row for row, peak in zip(unsafe, peaks.tolist(), strict=True) if peak == torch.inf]
@@ -92,12 +91,14 @@ def measure(roster: Roster, plan: Plan) -> Frame:
         roster.reject(dict.fromkeys(faulty, NOT_FINITE))
         return measure(roster, plan._replace(centre=None))
 
+    if not peaks.any():
+        return _as_measured(differences, weights, gram, squares)
+
+    largest = LARGEST_EXPONENT[plan.dtype]
     exponents = torch.zeros_like(squares)
-    if peaks.any():
-        largest = LARGEST_EXPONENT[plan.dtype]
-        exponents[unsafe] = peaks.log2().nan_to_num_(neginf=0.0).floor_().clamp_(-largest, largest)
-        differences = Differences(columns, centre, plan.dtype, exponents)
-        gram, squares = _products(differences, plan)
+    exponents[unsafe] = peaks.log2().nan_to_num_(neginf=0.0).floor_().clamp_(-largest, largest)
+    differences = Differences(columns, centre, plan.dtype, exponents)
+    gram, squares = _products(differences, plan)
     return _in_typical_units(differences, weights, gram, squares.sqrt(), exponents)
 
 
@@ -108,11 +109,14 @@ def _products(differences: Differences, plan: Plan) -> tuple[Tensor | None, Tens
     return gram, gram.diagonal()
 
 
+def _as_measured(differences: Differences, weights: Tensor, gram: Tensor | None, squares: Tensor) -> Frame:
+    norms = squares.sqrt()
+    return Frame(differences, weights, gram, norms, norms)
+
+
 def _in_typical_units(
     differences: Differences, weights: Tensor, gram: Tensor | None, norms: Tensor, exponents: Tensor
 ) -> Frame:
-    if not exponents.any():
-        return Frame(differences, weights, gram, norms, norms)
     magnitudes = norms.log2() + exponents
     unit = round(max(weighted_median(magnitudes, weights), float(magnitudes[norms > 0].min())))
     beyond = magnitudes - unit > _HORIZON

@@ -27,12 +27,12 @@ def decide_streaming(frame: Frame, options: Options) -> Decision:
     basis = torch.empty(0, differences.columns.width, dtype=torch.float64, device=differences.columns.device)
     coordinates = frame.lengths.new_empty(len(frame.lengths), 0)
     heights = frame.lengths
+    tol = None if options.tol is None else options.tol / 2
     steps = 0
     start = None
     while True:
         cloud = Cloud(torch.column_stack([coordinates * stretch[:, None], heights]), frame.weights, raised=True)
         budget = None if options.max_steps is None else options.max_steps - steps
-        tol = None if options.tol is None else options.tol / 2
         median = shards.lead(lambda: solve_central(cloud, tol, budget, start))  # noqa: B023
         steps += median.steps
 
@@ -42,13 +42,13 @@ def decide_streaming(frame: Frame, options: Options) -> Decision:
         escape = math.sqrt(shards.sum(outside.square().sum()))
         held = float(frame.weights[median.distances == 0].sum())
         within = median.residual if median.margin is None else held - median.margin
-        residual = max(0.0, math.hypot(within, escape) - held)
+        strength = math.hypot(within, escape)
 
         noise = rounding * float(stiffness @ frame.lengths)
         # By default a little more is allowed than in the subspace, since the reweighted sum is one step further on.
         allowed = 3 * target_residual(median.curvature, None) if tol is None else tol
         # A tie at the centre also has no residual, but its midpoint lies along the pull.
-        done = escape <= max(allowed, noise) or math.hypot(within, escape) < held - WORST_ROUNDING * noise
+        done = escape <= max(allowed, noise) or strength < held - WORST_ROUNDING * noise
         if shards.lead(lambda: done or _should_stop(median, frame, len(basis), steps, options)):  # noqa: B023
             break
 
@@ -57,11 +57,12 @@ def decide_streaming(frame: Frame, options: Options) -> Decision:
         heights = _heights(frame, basis, coordinates) * stretch
         start = torch.nn.functional.pad(median.estimate, (0, 1))
 
+    residual = max(strength - held, 0.0)
     median = median._replace(
         residual=residual,
         steps=steps,
         converged=done and median.converged if options.tol is None else residual <= options.tol,
-        margin=held - math.hypot(within, escape) if held else None,
+        margin=held - strength if held else None,
     )
     return Decision(median, offset=None if held else pull.div_(float(stiffness.sum())))
 

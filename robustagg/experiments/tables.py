@@ -3,9 +3,11 @@
 import csv
 import statistics
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from robustagg.experiments.grid import Cell
 from robustagg.experiments.results import Run
 
 K = TypeVar("K", bound=Hashable)
@@ -81,24 +83,22 @@ def align(rows: Sequence[Sequence[str]]) -> str:
 
 
 def write_csv_files(runs: Sequence[Run], folder: Path) -> None:
-    def cell_of(run: Run) -> dict[str, object]:
-        return {name: getattr(run, name) for name in ("split", "faulty", "rule", "attack", "seed")}
+    cell_of = attrgetter(*Cell._fields)
 
     def backdoor_at(run: Run, point: int) -> float | None:
         return run.backdoor_success[point] if run.backdoor_success else None
 
     finals = [
-        [*cell_of(run).values(), run.final_accuracy, None if run.diverged_at else backdoor_at(run, -1), run.diverged_at]
+        [*cell_of(run), run.final_accuracy, None if run.diverged_at else backdoor_at(run, -1), run.diverged_at]
         for run in runs
     ]
     curves = [
-        [*cell_of(run).values(), number, run.accuracy[point], backdoor_at(run, point)]
+        [*cell_of(run), number, run.accuracy[point], backdoor_at(run, point)]
         for run in runs
         for point, number in enumerate(run.rounds)
     ]
-    names = list(cell_of(runs[0]))
-    write_csv(folder / "results.csv", [*names, "final_accuracy", "backdoor_success", "diverged_at"], finals)
-    write_csv(folder / "curves.csv", [*names, "round", "accuracy", "backdoor_success"], curves)
+    write_csv(folder / "results.csv", [*Cell._fields, "final_accuracy", "backdoor_success", "diverged_at"], finals)
+    write_csv(folder / "curves.csv", [*Cell._fields, "round", "accuracy", "backdoor_success"], curves)
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
