@@ -5,6 +5,7 @@ import gc
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,9 +48,15 @@ def client_models(n: int, d: int, seed: int = 0) -> Tensor:
 
 def median_times(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
     """Seconds per call. The calls take turns, so that a slow spell of the machine falls on all alike."""
-    times: dict[str, list[float]] = {name: [] for name in calls}
+    return median_times_after_setup({name: partial(partial, call) for name, call in calls.items()}, rounds)
+
+
+def median_times_after_setup(setups: Mapping[str, Callable[[], Callable[[], object]]], rounds: int) -> dict[str, float]:
+    """The same for calls that need fresh input. Each setup returns the call, and is not timed itself."""
+    times: dict[str, list[float]] = {name: [] for name in setups}
     for _ in range(rounds):
-        for name, call in calls.items():
+        for name, setup in setups.items():
+            call = setup()
             start = time.perf_counter()
             call()
             times[name].append(time.perf_counter() - start)

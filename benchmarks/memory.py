@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import robustagg
 from benchmarks.measuring import Verdict, client_models, with_extra_memory
-from benchmarks.strategies import prepare_round
+from benchmarks.strategies import federation
 from robustagg.flower import FedGeometricMedian
 
 _PARAMETERS = 25_000_000
@@ -12,12 +12,12 @@ _PARAMETERS = 25_000_000
 
 def run() -> Iterator[Verdict]:
     points = client_models(20, _PARAMETERS)
-    one_round = prepare_round(points, {"weight": (_PARAMETERS,)}, batch_norm=False)
+    start_round = federation(points, {"weight": (_PARAMETERS,)}, batch_norm=False)
     # Libraries set up their own buffers on first use.
     robustagg.geometric_median(points[:, :200_000])
     calls = {
         "geometric_median": lambda: robustagg.geometric_median([{"weight": row} for row in points]),
-        "aggregate_train": lambda: one_round(FedGeometricMedian()),
+        "aggregate_train": start_round(FedGeometricMedian()),
     }
     for name, call in calls.items():
         yield Verdict(

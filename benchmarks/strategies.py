@@ -13,7 +13,15 @@ from flwr.serverapp.strategy import FedAvg, FedMedian, FedTrimmedAvg, MultiKrum
 from flwr.supercore.task_identity import TaskIdentity
 from torch import Tensor
 
-from benchmarks.measuring import Verdict, client_models, error_meter, median_times, print_table, with_extra_memory
+from benchmarks.measuring import (
+    Verdict,
+    client_models,
+    error_meter,
+    median_times,
+    median_times_after_setup,
+    print_table,
+    with_extra_memory,
+)
 from robustagg.flower import FedGeometricMedian
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -23,7 +31,7 @@ def run() -> Iterator[Verdict]:
     for n in (10, 32):
         shapes = resnet18_shapes()
         points = client_models(n, sum(map(math.prod, shapes.values())))
-        error, one_round = error_meter(points), prepare_round(points, shapes, batch_norm=True)
+        error, start_round = error_meter(points), federation(points, shapes, batch_norm=True)
         fast = {"FedGeometricMedian": FedGeometricMedian(), "FedAvg": FedAvg()}
         slow = {
             "FedMedian": FedMedian(),
@@ -32,13 +40,12 @@ def run() -> Iterator[Verdict]:
         }
         details = {}
         for name, strategy in (fast | slow).items():
-            arrays, extra = with_extra_memory(partial(one_round, strategy))
+            arrays, extra = with_extra_memory(start_round(strategy))
             value = torch.cat([torch.from_numpy(arrays[key].numpy()).flatten() for key in shapes])
             details[name] = [f"{error(value):.0e}", f"{extra / 1e6:.0f}"]
-        times = median_times(
-            {name: partial(one_round, s) for name, s in fast.items()} | {"one plain read": points.sum}, 7
-        )
-        times |= median_times({name: partial(one_round, strategy) for name, strategy in slow.items()}, 1)
+        times = median_times_after_setup({name: partial(start_round, s) for name, s in fast.items()}, 9)
+        times |= median_times_after_setup({name: partial(start_round, s) for name, s in slow.items()}, 1)
+        times |= median_times({"one plain read": points.sum}, 9)
         rows = [
             [name, f"{1e3 * t:.0f}", f"{t / times['FedAvg']:.2f}", *details.get(name, ["", ""])]
             for name, t in times.items()
@@ -50,24 +57,28 @@ def run() -> Iterator[Verdict]:
         )
 
 
-def prepare_round(points: Tensor, shapes: Shapes, batch_norm: bool) -> Callable[[FedAvg], ArrayRecord]:
-    """A function that runs one round of a strategy on these clients' models."""
+def federation(points: Tensor, shapes: Shapes, batch_norm: bool) -> Callable[[FedAvg], Callable[[], ArrayRecord]]:
+    """A function that has a strategy send out a round, and returns the call that aggregates these clients' replies."""
     TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
     records = [_record(row, shapes, batch_norm) for row in points]
     grid: Any = SimpleNamespace(get_node_ids=lambda: range(len(records)))
 
-    def one_round(strategy: FedAvg) -> ArrayRecord:
+    def start_round(strategy: FedAvg) -> Callable[[], ArrayRecord]:
         replies = []
         for sent in strategy.configure_train(1, records[0], ConfigRecord(), grid):
             # New records around the same bytes, since some strategies empty the ones that they are given.
             arrays = ArrayRecord(dict(records[sent.metadata.dst_node_id]))
             content = RecordDict({"arrays": arrays, "metrics": MetricRecord({"num-examples": 100})})
             replies.append(Message(content, reply_to=sent))
-        result, _ = strategy.aggregate_train(1, replies)
-        assert result is not None
-        return result
+        return partial(_aggregate, strategy, replies)
 
-    return one_round
+    return start_round
+
+
+def _aggregate(strategy: FedAvg, replies: list[Message]) -> ArrayRecord:
+    result, _ = strategy.aggregate_train(1, replies)
+    assert result is not None
+    return result
 
 
 def resnet18_shapes() -> Shapes:
