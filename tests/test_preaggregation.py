@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from robustagg import AdaptiveClipping, Bucketing, NearestNeighborMixing, SpectralFiltering, aggregate
-from robustagg.updates.tiles import Tiles
+from robustagg.updates.loaders import EntryLoader
 from tests.support.clouds import attacked_cloud
 from tests.support.oracle import as_array, exact_median, norms
 
@@ -127,13 +127,17 @@ def test_bucketing_draws_anew_each_round_and_repeats_from_its_seed():
 )
 def test_the_updates_are_read_twice_in_bounded_blocks(options, monkeypatch):
     points = torch.randn(N, 300_000, generator=torch.Generator().manual_seed(0))
-    widths, load = [], Tiles._from_entries
-    monkeypatch.setattr(
-        Tiles, "_from_entries", lambda *arguments: (widths.append(arguments[2].width), load(*arguments))[1]
-    )
+    sizes, load = [], EntryLoader.tiles
+
+    def counting(*arguments):
+        for tile in load(*arguments):
+            sizes.append(len(points[tile.rows]) * tile.block.width)
+            yield tile
+
+    monkeypatch.setattr(EntryLoader, "tiles", counting)
     aggregate(list(points), **options)
-    assert sum(widths) == 2 * 300_000
-    assert max(widths) < 100_000
+    assert sum(sizes) == 2 * points.numel()
+    assert max(sizes) < N * 100_000
 
 
 @pytest.mark.parametrize(

@@ -70,10 +70,10 @@ class Columns:
         if pieces:
             yield Block(pieces, start, filled)
 
-    def load(self, block: Block, out: Tensor, less: Tensor | None = None) -> None:
-        """Copy a block into `out`, converting it to that dtype, and subtract the row `less`."""
+    def load(self, block: Block, out: Tensor, rows: slice = slice(None), less: Tensor | None = None) -> None:
+        """Copy these rows of a block into `out`, converting it to that dtype, and subtract the row `less`."""
         for entry, within_entry, within_block in block.pieces:
-            source, target = self.sources[entry], out[:, within_block]
+            source, target = self.sources[entry][rows], out[:, within_block]
             if less is not None and target.shape[1] >= _WIDE:
                 # Row by row, each thread keeps the same columns from here to the product.
                 subtracted = less[within_block]

@@ -3,18 +3,19 @@
 Models differ by far less than their norm, so products of the raw updates would be mostly rounding error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from robustagg.updates.columns import Block, Columns, store
-from robustagg.updates.tiles import Tile, Tiles
+from robustagg.updates.loaders import Tile
+from robustagg.updates.tiles import KERNEL_ROWS, Tiles
 
 WORST_ROUNDING = 64
 """The most that a product errs by, in units of the dtype's epsilon. It usually errs by less than 1."""
-_FEW_ROWS = 16
-"""Tiles of a few rows keep a pass over thousands of clients linear in their number."""
+_LONGEST_SUM = 256
+"""The rows that a sum may run over before it moves to float64."""
 _COPIED_AT_ONCE = 1 << 17
 
 
@@ -27,37 +28,36 @@ class Differences:
 
     def gram(self) -> Tensor:
         rows = self.columns.rows
-        # With enough rows it pays to leave out the quarter that symmetry gives.
-        split = rows // 32 * 16
-        total = self._zeros(rows, rows)
-        for _, _, spans, _ in self._tiles(rows):
-            if split:
-                total[:split].add_(_product(spans[:, :split], spans.mT).sum(0))
-                spans = spans[:, split:]
-            total[split:, split:].add_(_product(spans, spans.mT).sum(0))
-        if split:
-            total[split:, :split] = total[:split, split:].T
-        return self.columns.shards.sum(total)
+        # Strips of columns from the diagonal down, since symmetry gives the rest.
+        width = KERNEL_ROWS * (1 + rows // 96)
+        total = self._zeros(rows + KERNEL_ROWS, rows + KERNEL_ROWS)
+        for tile in self._tiles.tall():
+            for first in range(0, rows, width):
+                below = tile.padded[:, first:]
+                strip = _product(below, below[:, :width].mT).sum(0)
+                total[first : first + strip.shape[0], first : first + strip.shape[1]].add_(strip)
+        lower = total[:rows, :rows].tril()
+        return self.columns.shards.sum(lower.add_(lower.tril(-1).T))
 
     def squared_norms(self) -> Tensor:
         total = self._zeros(self.columns.rows)
-        for rows, _, spans, _ in self._tiles(_FEW_ROWS):
-            total[rows].add_(torch.linalg.vector_norm(spans, dim=2).square_().sum(0))
+        for tile in self._tiles.wide():
+            total[tile.rows].add_(torch.linalg.vector_norm(tile.spans, dim=2).square_().sum(0))
         return self.columns.shards.sum(total)
 
     def peaks(self, rows: Sequence[int]) -> Tensor:
         """The largest unscaled magnitude in each of these rows; inf stands for NaN too."""
         peaks = self._zeros(len(rows) + 1)
         tiles = Tiles(self.columns.select([*rows, self.centre]), len(rows), self.dtype, None)
-        for group, _, spans, _ in tiles(_FEW_ROWS):
-            peaks[group] = torch.maximum(peaks[group], spans.abs_().amax((0, 2)))
+        for tile in tiles.wide():
+            peaks[tile.rows] = torch.maximum(peaks[tile.rows], tile.spans.abs_().amax((0, 2)))
         return self.columns.shards.max(peaks.nan_to_num_(torch.inf, torch.inf))[:-1]
 
     def project(self, direction: Tensor) -> Tensor:
         """Each row's inner product with a full-length vector."""
         total = self._zeros(self.columns.rows)
         padded = self._padded(direction[None].to(self.dtype))
-        for tile in self._tiles(_FEW_ROWS):
+        for tile in self._tiles.wide():
             total[tile.rows].add_(_product(_matching_spans(padded, tile), tile.spans.mT).sum((0, 1)))
         return self.columns.shards.sum(total)
 
@@ -65,7 +65,7 @@ class Differences:
         """Each row's squared distance from its projection, summed directly so that a tiny height keeps its digits."""
         total = self._zeros(self.columns.rows)
         padded, coordinates = self._padded(basis), coordinates.to(basis.device)
-        for tile in self._tiles(_FEW_ROWS):
+        for tile in self._tiles.wide():
             projections = coordinates[tile.rows] @ _matching_spans(padded, tile)
             total[tile.rows].add_(projections.sub_(tile.spans).square_().sum((0, 2)))
         return self.columns.shards.sum(total)
@@ -73,9 +73,8 @@ class Differences:
     def weighted_sum(self, coefficients: Tensor) -> Tensor:
         """Σ coefficient × row, as a full-length vector."""
         total = self._zeros(self.columns.width)
-        coefficients = coefficients.to(self.columns.device, self.dtype)
-        for tile in self._tiles(_FEW_ROWS):
-            total.narrow(0, tile.block.start, tile.block.width).add_(_mix(coefficients, tile))
+        for tile, partial in self._partial_sums(coefficients, _LONGEST_SUM):
+            total.narrow(0, tile.block.start, tile.block.width).add_(partial)
         return total
 
     def combine(self, coefficients: Tensor, unit: int, outputs: Sequence[Tensor]) -> None:
@@ -84,17 +83,30 @@ class Differences:
             self.write_offset(None, unit, outputs)
             return
         # Subtracting the negated sum leaves a −0.0 as it is, where adding would not.
-        negated = coefficients.neg().to(self.columns.device, self.dtype)
-        for tile in self._tiles(self.columns.rows):
-            _write(tile.block, tile.centre, _mix(negated, tile), unit, outputs)
+        for tile, negated in self._partial_sums(-coefficients, self.columns.rows):
+            _write(tile.block, tile.centre, negated, unit, outputs)
 
     def write_offset(self, offset: Tensor | None, unit: int, outputs: Sequence[Tensor]) -> None:
         """Write centre + 2**unit × offset, for a weighted sum that is at hand already."""
-        for block, centre in self._tiles.centre_row.read(self.dtype, _COPIED_AT_ONCE):
+        for block, centre in self.columns.select(slice(self.centre, self.centre + 1)).read(self.dtype, _COPIED_AT_ONCE):
             if offset is None:
                 store(block, centre[0], outputs)
             else:
                 _write(block, centre[0], -offset.narrow(0, block.start, block.width), unit, outputs)
+
+    def _partial_sums(self, coefficients: Tensor, rows: int) -> Iterator[tuple[Tile, Tensor]]:
+        """Σ coefficient × row over a block and about this many rows at a time, each with the last tile in it."""
+        coefficients = coefficients.to(self.columns.device, self.dtype)
+        total, first = coefficients.new_empty(0), 0
+        for tile in self._tiles.wide():
+            shares = coefficients[tile.rows].expand(len(tile.spans), 1, -1)
+            if tile.rows.start == first:
+                torch.bmm(shares, tile.spans, out=total.resize_(0))
+            else:
+                total.baddbmm_(shares, tile.spans)
+            if tile.rows.stop >= min(first + rows, self.columns.rows):
+                yield tile, total.view(-1)[: tile.block.width]
+                first = tile.rows.stop % self.columns.rows
 
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=torch.float64, device=self.columns.device)
@@ -111,10 +123,6 @@ def times_power_of_two(values: Tensor, exponent: int) -> Tensor:
 def _product(left: Tensor, right: Tensor) -> Tensor:
     # Naming `out` keeps autocast away from it.
     return torch.bmm(left, right, out=left.new_empty(0))
-
-
-def _mix(coefficients: Tensor, tile: Tile) -> Tensor:
-    return _product(coefficients[tile.rows].expand(len(tile.spans), 1, -1), tile.spans).view(-1)[: tile.block.width]
 
 
 def _matching_spans(vectors: Tensor, tile: Tile) -> Tensor:

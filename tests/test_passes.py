@@ -1,0 +1,53 @@
+"""Each pass equals plain matrix algebra, however the updates are cut into tiles."""
+
+import numpy as np
+import pytest
+import torch
+
+from robustagg.updates.columns import Columns
+from robustagg.updates.differences import Differences
+from robustagg.updates.shards import Shards
+
+# One tile; rows of zeros; spans left over from the lanes; several blocks; several partial sums; wider strips.
+SHAPES = [(3, 50), (15, 30_000), (31, 67 * 1024), (18, 230_001), (300, 9000), (110, 15_000)]
+FORMS = {
+    "stack": lambda points: [points],
+    "transposed stack": lambda points: [points.T.contiguous().T],
+    "entries": lambda points: [list(part) for part in points.tensor_split([7, 8, points.shape[1] // 2], dim=1)],
+}
+
+
+@pytest.fixture(autouse=True)
+def fresh_memory_holds_nan():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+def measured(points, form, centre):
+    sources = FORMS[form](points)
+    columns = Columns(sources, [len(source[0]) for source in sources], len(points), points.device, Shards())
+    return Differences(columns, centre, torch.float32)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3, 64])
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(("n", "d"), SHAPES)
+def test_passes_on_small_integers_are_exact(n, d, form, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    generator = torch.Generator().manual_seed(n)
+    points, coefficients, direction = (
+        torch.randint(-3, 4, shape, generator=generator, dtype=torch.float64) for shape in ((n, d), (n,), (d,))
+    )
+    coefficients[0] = 1
+    differences, rows = measured(points.float(), form, centre=2), points - points[2]
+    outputs = [torch.empty(size) for size in differences.columns.sizes]
+
+    assert torch.equal(differences.gram(), rows @ rows.T)
+    np.testing.assert_allclose(differences.squared_norms(), rows.square().sum(1), rtol=1e-6)
+    assert torch.equal(differences.project(direction), rows @ direction)
+    assert torch.equal(differences.weighted_sum(coefficients), coefficients @ rows)
+    assert torch.equal(differences.peaks([n - 1, 0]), rows[[n - 1, 0]].abs().amax(1))
+    differences.combine(coefficients, 0, outputs)
+    assert torch.equal(torch.cat(outputs).double(), points[2] + coefficients @ rows)
+    assert torch.equal(differences.gram(), rows @ rows.T)
