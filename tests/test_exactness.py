@@ -85,6 +85,18 @@ def test_clusters_too_tight_for_a_gram_matrix(radius):
     assert_exact(two_clusters(np.random.default_rng(0), 6, 3, radius), digits=50)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_equal_points_against_as_many_nearly_equal_ones(seed):
+    assert_exact(torch.tensor(two_clusters(np.random.default_rng(seed), 8, 3, 1e-9)).float(), digits=50)
+
+
+@pytest.mark.parametrize("gap", np.geomspace(1e-14, 1e-12, 15))
+def test_barely_collinear_points_give_the_true_median_or_the_midpoint(gap):
+    result = aggregate(np.array([[0, 0], [0, 0], [1, gap], [1, -gap]]))
+    assert result.converged
+    assert min(norms(result.value - np.array([[0, 0], [0.5, 0]]))) <= 1e-5
+
+
 @pytest.mark.parametrize("dtype", FLOATS)
 @pytest.mark.parametrize("degrees", [119, 119.9, 119.999, 120.001])
 def test_nearly_flat_triangle(degrees, dtype):

@@ -65,7 +65,7 @@ class _Schedule:
         self.cloud, self.tol, self.max_steps = cloud, tol, max_steps
         self.shift: Tensor | float = 0.0
         self.curvature: float | None = None
-        self.settled = False
+        self.settled = self.at_midpoint = False
         self.visited: list[int] = []
         self.smoothing = _FIRST_SMOOTHING
         self.pull = cloud.pull(_starting_guess(cloud) if start is None else start)
@@ -77,7 +77,7 @@ class _Schedule:
         return self._stage_unless_settled(steps=0, slow=False)
 
     def next_stage(self, _: Stage, step: Step) -> Stage | None:
-        before = self.pull
+        before, self.at_midpoint = self.pull, False
         move = self.cloud.flatten(before.stiffness @ step.average)
         self.pull = self.cloud.pull(before.estimate.add(move, alpha=1 / float(before.stiffness.sum())))
         return self._stage_unless_settled(step.number, slow=self.pull.residual > _GOOD_STAGE * before.residual)
@@ -106,7 +106,7 @@ class _Schedule:
         if self._nearest_point_is_median():
             self.curvature = None
             return True
-        still = self._descend_valley() or _is_pinned(self.pull)
+        still = self._rests_in_valley()
         self.curvature = self.cloud.curvature(self.pull)
         return (still or self.curvature >= FLAT) and self.pull.residual <= target_residual(self.curvature, self.tol)
 
@@ -130,12 +130,21 @@ class _Schedule:
             return True
         return False
 
+    def _rests_in_valley(self) -> bool:
+        """Search the valley, and say whether another search would be futile."""
+        # Barely collinear points may not look so from their midpoint, and the search would go to and fro.
+        if self.at_midpoint or self._descend_valley() or _is_pinned(self.pull):
+            return True
+        # A stage from a point that just balances the others would leap to them, and the search would lead back.
+        return (bool(self.pull.held) and self._descend_valley()) or self.at_midpoint
+
     def _descend_valley(self) -> bool:
         """Move to the bottom of the flattest direction, and say whether the estimate was as good as there."""
         pull = self.pull
         direction = pull.force / pull.strength if pull.held and pull.strength else self.cloud.flattest_direction(pull)
-        distance = lowest_along(pull.offsets, self.cloud.weights, self.cloud.flatten(direction))
+        distance, collinear = lowest_along(pull.offsets, self.cloud.weights, self.cloud.flatten(direction))
         self.pull = self.cloud.pull(pull.estimate.add(direction, alpha=distance))
+        self.at_midpoint = collinear and not self.pull.held and self.pull.residual <= _ROUNDING
         return abs(distance) <= max(self.tol or 0, ACCURACY / 10) * self.cloud.spread(self.pull)
 
 

@@ -18,10 +18,12 @@ _ROUNDS = 13
 _FINEST = 1e-150
 
 
-def lowest_along(offsets: Tensor, weights: Tensor, direction: Tensor) -> float:
-    """How far to go along a unit vector. Where a whole stretch is level, its midpoint."""
+def lowest_along(offsets: Tensor, weights: Tensor, direction: Tensor) -> tuple[float, bool]:
+    """How far to go along a unit vector, and whether the points lie on that line. Level stretches give midpoints."""
     along, across = split_along(offsets, direction)
-    if not weights[across > _ON_THE_LINE * along.abs().clamp(min=weighted_median(along.abs(), weights))].any():
+    off_the_line = across > _ON_THE_LINE * along.abs().clamp(min=weighted_median(along.abs(), weights))
+    collinear = not weights[off_the_line].any()
+    if collinear:
         across.zero_()
     # Searching in asinh(t) gives every scale the same relative precision, so a far point cannot blunt the search.
     low, high = (torch.asinh(end / _FINEST).expand(2, 1) for end in along.aminmax())
@@ -34,7 +36,7 @@ def lowest_along(offsets: Tensor, weights: Tensor, direction: Tensor) -> float:
     ends = low.sinh() * _FINEST
     # A level stretch ends on points; taking their own coordinates makes a tie's midpoint exact.
     gap, nearest = (along - ends).abs().min(1)
-    return float(torch.where(gap <= 1e-11 * ends[:, 0].abs(), along[nearest], ends[:, 0]).mean())
+    return float(torch.where(gap <= 1e-11 * ends[:, 0].abs(), along[nearest], ends[:, 0]).mean()), collinear
 
 
 def _slopes(positions: Tensor, along: Tensor, across: Tensor, weights: Tensor) -> Tensor:
