@@ -55,7 +55,8 @@ def decide_streaming(frame: Frame, options: Options) -> Decision:
         basis = torch.cat([basis, outside.div_(escape)[None]])
         coordinates = torch.column_stack([coordinates, differences.project(basis[-1])])
         heights = _heights(frame, basis, coordinates) * stretch
-        start = torch.nn.functional.pad(median.estimate, (0, 1))
+        # Leaving a client's point would take a line search, which costs more than a fresh guess.
+        start = None if held else torch.nn.functional.pad(median.estimate, (0, 1))
 
     residual = max(strength - held, 0.0)
     median = median._replace(

@@ -14,7 +14,7 @@ Source = Tensor | list[Tensor]
 
 BLOCK_ELEMENTS = 3 << 19
 """A float32 block of this size stays in the last-level cache, and still gives every thread a share."""
-_WIDE = 1 << 14
+_WIDE = 1 << 15
 
 
 class Piece(NamedTuple):
