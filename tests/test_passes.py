@@ -1,15 +1,20 @@
-"""Each pass equals plain matrix algebra, however the updates are cut into tiles."""
+"""Each pass equals plain matrix algebra, however the updates are cut into tiles, and none is wasted."""
+
+from itertools import combinations, product
 
 import numpy as np
 import pytest
 import torch
 
+from robustagg import aggregate
 from robustagg.updates.columns import Columns
 from robustagg.updates.differences import Differences
 from robustagg.updates.shards import Shards
+from tests.support.oracle import error_in_spreads
 
 # One tile; rows of zeros; spans left over from the lanes; several blocks; several partial sums; wider strips.
 SHAPES = [(3, 50), (15, 30_000), (31, 67 * 1024), (18, 230_001), (300, 9000), (110, 15_000)]
+FAULTY_VALUES = [torch.nan, -torch.inf, 1e30, -3e38]
 FORMS = {
     "stack": lambda points: [points],
     "transposed stack": lambda points: [points.T.contiguous().T],
@@ -51,3 +56,29 @@ def test_passes_on_small_integers_are_exact(n, d, form, threads, monkeypatch):
     differences.combine(coefficients, 0, outputs)
     assert torch.equal(torch.cat(outputs).double(), points[2] + coefficients @ rows)
     assert torch.equal(differences.gram(), rows @ rows.T)
+
+
+def with_faults(faults):
+    """Nine clients. Column 1 is in no sample, so a fault there shows only in a pass."""
+    points = torch.randn(9, 20_000, generator=torch.Generator().manual_seed(0))
+    for row, (value, everywhere) in enumerate(faults):
+        points[row, slice(None) if everywhere else 1] = value
+    return points
+
+
+@pytest.mark.parametrize("faults", list(combinations(product(FAULTY_VALUES, [True, False]), 3)), ids=str)
+def test_faults_in_and_out_of_the_sample_are_all_found(faults):
+    points = with_faults(faults)
+    finite = points.isfinite().all(1)
+    result = aggregate(points)
+    assert list(result.rejected) == (~finite).nonzero()[:, 0].tolist()
+    assert error_in_spreads(result.value, points[finite]) <= 1e-5
+
+
+@pytest.mark.parametrize(("everywhere", "passes"), [(True, 1), (False, 2)])
+@pytest.mark.parametrize("value", FAULTY_VALUES)
+def test_a_fault_in_the_sample_costs_no_gram_pass(value, everywhere, passes, monkeypatch):
+    calls, gram = [], Differences.gram
+    monkeypatch.setattr(Differences, "gram", lambda self: (calls.append(self), gram(self))[1])
+    aggregate(with_faults([(value, everywhere)] * 3))
+    assert len(calls) == passes

@@ -1,5 +1,7 @@
 """Measure the updates from one of them, and turn the measurement into a small float64 point set."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -71,35 +73,55 @@ class Frame:
 
 
 def measure(roster: Roster, plan: Plan) -> Frame:
-    """One pass, and another if it shows NaN or inf (those clients are rejected) or squares out of range."""
-    centre = guess_centre(roster.parameters, roster.weights) if plan.centre is None else plan.centre
+    """One pass, and another if it shows NaN, inf or squares out of range that a sample of columns did not.
+
+    Clients with NaN or inf are rejected, and rows out of range are scaled.
+    """
+    low, high = _SAFE_SQUARES[plan.dtype]
+    if plan.centre is None:
+        centre, sampled = guess_centre(roster.parameters, roster.weights)
+        unsafe = [row for row, distance in enumerate(sampled.tolist()) if distance > math.sqrt(high)]
+    else:
+        centre, unsafe = plan.centre, []
     columns = roster.parameters_with_origin() if plan.with_origin else roster.parameters
     weights = torch.nn.functional.pad(roster.weights, (0, 1)) if plan.with_origin else roster.weights
     differences = Differences(columns, centre, plan.dtype)
-    gram, squares = _products(differences, plan)
-    low, high = _SAFE_SQUARES[plan.dtype]
-    unsafe = [row for row, square in enumerate(squares.tolist()) if not low < square < high]
-    if unsafe == [centre] and squares[centre] == 0:
-        return _as_measured(differences, weights, gram, squares)
+    peaks: dict[int, float] = {}
+    gram = squares = exponents = None
+    while squares is None or unsafe:
+        found = dict(zip(unsafe, differences.peaks(unsafe).tolist(), strict=True)) if unsafe else {}
+        if _reject_non_finite(roster, differences, [row for row, peak in found.items() if peak == math.inf]):
+            return measure(roster, plan._replace(centre=None))
+        peaks |= found
+        if any(found.values()):
+            exponents = _exponents(peaks, columns.rows, plan.dtype)
+            differences, squares = Differences(columns, centre, plan.dtype, exponents), None
+        if squares is None:
+            gram, squares = _products(differences, plan)
+        unsafe = [row for row, square in enumerate(squares.tolist()) if not (low < square < high or row in peaks)]
+        if unsafe == [centre] and squares[centre] == 0:
+            break
+    norms = squares.sqrt()
+    if exponents is None:
+        return Frame(differences, weights, gram, norms, norms)
+    return _in_typical_units(differences, weights, gram, norms, exponents)
 
-    peaks = differences.peaks(unsafe)
-    suspects = [row for row, peak in zip(unsafe, peaks.tolist(), strict=True) if peak == torch.inf]
-    faulty = [suspects[row] for row in columns.select(suspects).non_finite_rows(plan.dtype)] if suspects else []
+
+def _reject_non_finite(roster: Roster, differences: Differences, suspects: list[int]) -> bool:
+    """Say whether any suspect was rejected. The others' differences from the centre merely overflowed."""
+    if not suspects:
+        return False
+    faulty = [suspects[row] for row in differences.columns.select(suspects).non_finite_rows(differences.dtype)]
     if len(roster.clients) in faulty:
         raise ValueError("origin must be finite, but it holds NaN or inf")
-    if faulty:
-        roster.reject(dict.fromkeys(faulty, NOT_FINITE))
-        return measure(roster, plan._replace(centre=None))
+    roster.reject(dict.fromkeys(faulty, NOT_FINITE))
+    return bool(faulty)
 
-    if not peaks.any():
-        return _as_measured(differences, weights, gram, squares)
 
-    largest = LARGEST_EXPONENT[plan.dtype]
-    exponents = torch.zeros_like(squares)
-    exponents[unsafe] = peaks.log2().nan_to_num_(neginf=0.0).floor_().clamp_(-largest, largest)
-    differences = Differences(columns, centre, plan.dtype, exponents)
-    gram, squares = _products(differences, plan)
-    return _in_typical_units(differences, weights, gram, squares.sqrt(), exponents)
+def _exponents(peaks: Mapping[int, float], rows: int, dtype: torch.dtype) -> Tensor:
+    """The powers of two that bring these rows' peaks near 1."""
+    magnitudes = torch.tensor([peaks.get(row) or 1.0 for row in range(rows)], dtype=torch.float64, device="cpu")
+    return magnitudes.log2_().floor_().clamp_(-LARGEST_EXPONENT[dtype], LARGEST_EXPONENT[dtype])
 
 
 def _products(differences: Differences, plan: Plan) -> tuple[Tensor | None, Tensor]:
@@ -107,11 +129,6 @@ def _products(differences: Differences, plan: Plan) -> tuple[Tensor | None, Tens
         return None, differences.squared_norms()
     gram = differences.gram()
     return gram, gram.diagonal()
-
-
-def _as_measured(differences: Differences, weights: Tensor, gram: Tensor | None, squares: Tensor) -> Frame:
-    norms = squares.sqrt()
-    return Frame(differences, weights, gram, norms, norms)
 
 
 def _in_typical_units(
