@@ -56,8 +56,13 @@ def read_model(arrays: Arrays) -> Model | None:
         update = read_arrays(arrays, None)
     except UnusableUpdate as fault:
         raise ValueError(f"the global model must hold arrays of real numbers, but it {fault}") from None
-    unbounded = (key for key, entry in update.entries.items() if entry and not np.isfinite(entry.tensor.numpy()).all())
+    unbounded = (key for key, entry in update.entries.items() if entry and not _is_finite(entry.tensor.numpy()))
     return Model(update, vote_layout([update], None), frozenset(unbounded))
+
+
+def _is_finite(values: np.ndarray) -> bool:
+    """The two ends show NaN and inf, where a mask would take a quarter of a model's memory."""
+    return bool(np.isfinite([values.min(initial=0), values.max(initial=0)]).all())
 
 
 def read_arrays(arrays: Arrays, expected: Shapes | None) -> Update:
