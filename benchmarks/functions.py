@@ -24,10 +24,13 @@ _SEEDS = 3
 def against_peers() -> Iterator[Verdict]:
     speedup, reads = _compare(32, 4_000_000, rounds=3)
     yield Verdict(f"32 × 4M: times faster than the faster peer ({reads:.1f} plain reads)", speedup, 20, at_least=True)
+    _compare(32, 4_000_000, rounds=1, corrupted=6)
     speedup, _ = _compare(1000, 100_000, rounds=2)
     yield Verdict("1,000 × 100k: times faster than the faster peer", speedup, 5, 20, at_least=True)
     speedup, _ = _compare(17, 25_000, rounds=100)
     yield Verdict("17 × 25k: time over the faster peer's", 1 / speedup, 1.5, 1)
+    speedup, _ = _compare(17, 25_000, rounds=7, in_a_row=20)
+    yield Verdict("17 × 25k, 20 calls in a row: time over the faster peer's", 1 / speedup, 1.5, 1)
 
 
 def scaling() -> Iterator[Verdict]:
@@ -61,22 +64,34 @@ def under_attack() -> Iterator[Verdict]:
     yield from (Verdict(f"9 of 20 send {name}: time over clean", times[name] / times["clean"], 4, 2) for name in sent)
 
 
-def _compare(n: int, d: int, rounds: int) -> tuple[float, float]:
+def _compare(n: int, d: int, rounds: int, corrupted: int = 0, in_a_row: int = 1) -> tuple[float, float]:
     """The peers stop when their objective repeats in float32, which varies with the data, so seeds are averaged."""
     seconds: dict[str, list[float]] = {name: [] for name in [*MEDIANS, READ]}
     details = {READ: ["", ""]}
     for seed in range(_SEEDS):
         points = client_models(n, d, seed)
+        points[:corrupted].neg_()
         if seed == 0:
             error = error_meter(points)
             for name, median in MEDIANS.items():
                 value, extra = with_extra_memory(partial(median, points))
                 details[name] = [f"{error(value):.0e}", f"{extra / 1e6:.0f}"]
         calls = {name: partial(median, points) for name, median in MEDIANS.items()} | {READ: points.sum}
-        for name, time in median_times(calls, rounds).items():
-            seconds[name].append(time)
+        loops = {name: partial(_repeat, call, in_a_row) for name, call in calls.items()}
+        for name, time in median_times(loops, rounds).items():
+            seconds[name].append(time / in_a_row)
     means = {name: statistics.fmean(times) for name, times in seconds.items()}
-    rows = [[name, f"{1e3 * time:.2f}", *details[name]] for name, time in means.items()]
-    print_table(f"{n:,} clients × {d:,} parameters", ["", "ms", "error in spreads", "extra MB"], rows)
+    rows = [
+        [name, f"{1e3 * means[name]:.2f}", f"{1e3 * min(times):.2f} to {1e3 * max(times):.2f}", *details[name]]
+        for name, times in seconds.items()
+    ]
     ours, read = means.pop("robustagg"), means.pop(READ)
+    title = f"{n:,} clients × {d:,} parameters, {corrupted} sign-flipped, {in_a_row} call(s) in a row"
+    print_table(title, ["", "ms", "by data set", "error in spreads", "extra MB"], rows)
     return min(means.values()) / ours, ours / read
+
+
+def _repeat(call: Callable[[], object], times: int) -> None:
+    """Calls in a row find their code and data in the cache, which favours the smaller peers."""
+    for _ in range(times):
+        call()
