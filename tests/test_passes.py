@@ -19,6 +19,7 @@ FORMS = {
     "stack": lambda points: [points],
     "transposed stack": lambda points: [points.T.contiguous().T],
     "entries": lambda points: [list(part) for part in points.tensor_split([7, 8, points.shape[1] // 2], dim=1)],
+    "small entries": lambda points: [list(part) for part in points.tensor_split(45, dim=1)],
 }
 
 

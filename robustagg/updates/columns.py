@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from itertools import groupby
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ Source = Tensor | list[Tensor]
 BLOCK_ELEMENTS = 3 << 19
 """A float32 block of this size stays in the last-level cache, and still gives every thread a share."""
 _WIDE = 1 << 15
+"""torch gives a shorter row to one thread."""
 
 
 class Piece(NamedTuple):
@@ -23,6 +25,10 @@ class Piece(NamedTuple):
     entry: int
     within_entry: slice
     within_block: slice
+
+    @property
+    def width(self) -> int:
+        return self.within_block.stop - self.within_block.start
 
 
 class Block(NamedTuple):
@@ -72,20 +78,15 @@ class Columns:
 
     def load(self, block: Block, out: Tensor, rows: slice = slice(None), less: Tensor | None = None) -> None:
         """Copy these rows of a block into `out`, converting it to that dtype, and subtract the row `less`."""
-        for entry, within_entry, within_block in block.pieces:
-            source, target = self.sources[entry][rows], out[:, within_block]
-            if less is not None and target.shape[1] >= _WIDE:
-                # Row by row, each thread keeps the same columns from here to the product.
-                subtracted = less[within_block]
-                for row, place in zip(source, target, strict=True):
-                    torch.sub(row[within_entry], subtracted, out=place)
+        for narrow, group in groupby(block.pieces, lambda piece: piece.width < _WIDE):
+            pieces = list(group)
+            if not narrow and less is not None:
+                self._subtract_by_row(pieces, out, rows, less)
                 continue
-            if isinstance(source, Tensor):
-                target.copy_(source[:, within_entry])
-            else:
-                torch.stack([row[within_entry] for row in source], out=target)
+            # Each call has a fixed cost, so take the way with fewer.
+            (self._copy_by_row if len(pieces) > out.shape[0] else self._copy_by_piece)(pieces, out, rows)
             if less is not None:
-                target.sub_(less[within_block])
+                out[:, _place_of(pieces)].sub_(less[_place_of(pieces)])
 
     def read(self, dtype: torch.dtype, elements: int = BLOCK_ELEMENTS) -> Iterator[tuple[Block, Tensor]]:
         """Every block with its values, in a buffer that the next one overwrites."""
@@ -116,48 +117,38 @@ class Columns:
             faulty += values.mul_(0).sum(1)
         return self.shards.sum(faulty).isnan().nonzero()[:, 0].tolist()
 
+    def _subtract_by_row(self, pieces: list[Piece], out: Tensor, rows: slice, less: Tensor) -> None:
+        """Row by row, each thread keeps the same columns from here to the product."""
+        for entry, within_entry, within_block in pieces:
+            subtracted = less[within_block]
+            for vector, place in zip(self.sources[entry][rows], out[:, within_block], strict=True):
+                torch.sub(vector[within_entry], subtracted, out=place)
+
+    def _copy_by_row(self, pieces: list[Piece], out: Tensor, rows: slice) -> None:
+        parts = [self._vectors(piece, rows) for piece in pieces]
+        for row, place in zip(zip(*parts, strict=True), out[:, _place_of(pieces)], strict=True):
+            torch.cat(row, out=place)
+
+    def _copy_by_piece(self, pieces: list[Piece], out: Tensor, rows: slice) -> None:
+        for piece in pieces:
+            source, place = self.sources[piece.entry], out[:, piece.within_block]
+            if isinstance(source, Tensor):
+                place.copy_(source[rows, piece.within_entry])
+            else:
+                torch.stack(self._vectors(piece, rows), out=place)
+
+    def _vectors(self, piece: Piece, rows: slice) -> list[Tensor]:
+        """Slicing a small entry would take longer than copying it, so a whole one is left as it is."""
+        whole = piece.width == self.sizes[piece.entry]
+        vectors = self.sources[piece.entry][rows]
+        return [vector if whole and isinstance(vector, Tensor) else vector[piece.within_entry] for vector in vectors]
+
+
+def _place_of(pieces: list[Piece]) -> slice:
+    return slice(pieces[0].within_block.start, pieces[-1].within_block.stop)
+
 
 def store(block: Block, values: Tensor, outputs: Sequence[Tensor]) -> None:
     """Write one row of a block into flat outputs, one for each entry."""
     for entry, within_entry, within_block in block.pieces:
         outputs[entry][within_entry] = values[within_block]
-
-
-def flat_view(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Something that slices like the flattened tensor, without a copy of the whole."""
-    ordinary = tensor.dtype == dtype and dtype.is_signed and tensor.device == device
-    if ordinary and (tensor.ndim == 1 or tensor.is_contiguous()):
-        return tensor if tensor.ndim == 1 else tensor.view(-1)
-    return cast(Tensor, _ConvertedSlices(tensor, dtype.is_floating_point, device))
-
-
-@dataclass(frozen=True)
-class _ConvertedSlices:
-    """Stands in for the flat form of a tensor whose strides, dtype or device differ from the layout's."""
-
-    tensor: Tensor
-    floating: bool
-    device: torch.device
-
-    def __getitem__(self, run: slice) -> Tensor:
-        values = _flat_run(self.tensor, run).to(self.device)
-        if self.floating:
-            return values if values.is_floating_point() else values.double()
-        return (values.round() if values.is_floating_point() else values).long()
-
-
-def _flat_run(tensor: Tensor, run: slice) -> Tensor:
-    if tensor.ndim <= 1 or tensor.is_contiguous():
-        return tensor.reshape(-1)[run]
-    if run.step:
-        positions = torch.arange(run.start, run.stop, run.step, device=tensor.device)
-        return tensor[torch.unravel_index(positions, tensor.shape)]
-    inner = tensor[0].numel()
-    first, last = run.start // inner, (run.stop - 1) // inner
-    shifted = slice(run.start - first * inner, run.stop - first * inner)
-    if first == last:
-        return _flat_run(tensor[first], shifted)
-    head, tail = slice(shifted.start, inner), slice(0, run.stop - last * inner)
-    return torch.cat(
-        [_flat_run(tensor[first], head), tensor[first + 1 : last].flatten(), _flat_run(tensor[last], tail)]
-    )

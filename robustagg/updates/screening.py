@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from robustagg.errors import TooFewUpdates, UnusableUpdate, list_reasons, quote
-from robustagg.updates.columns import Source, flat_view
+from robustagg.updates.columns import Source
 from robustagg.updates.containers import BARE, Key, Update, name_entry, read_entry, unpack
+from robustagg.updates.flat import flat_view
 from robustagg.updates.layout import Layout, Slot, check_shapes, majority_shapes, shapes_of, slot_for, vote_layout
 
 
