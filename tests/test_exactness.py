@@ -132,6 +132,12 @@ def test_constant_rows_do_not_pile_up_rounding_errors():
         assert_exact(torch.tensor(np.tile(np.random.default_rng(seed).normal(size=(5, 2)), 20_000)).float())
 
 
+def test_many_equal_clients_do_not_pile_up_rounding_errors():
+    points = torch.randn(100_000, 10, generator=torch.Generator().manual_seed(0))
+    points[:45_000] = 3.3
+    assert_exact(points)
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, *FLOATS])
 @pytest.mark.parametrize(("n", "d", "f"), SIZES)
 @pytest.mark.parametrize("honest_scale", [1.0, "tiny", "huge"])

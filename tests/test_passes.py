@@ -83,3 +83,10 @@ def test_a_fault_in_the_sample_costs_no_gram_pass(value, everywhere, passes, mon
     monkeypatch.setattr(Differences, "gram", lambda self: (calls.append(self), gram(self))[1])
     aggregate(with_faults([(value, everywhere)] * 3))
     assert len(calls) == passes
+
+
+@pytest.mark.parametrize(("n", "d"), SHAPES)
+def test_a_negative_zero_that_all_clients_send_comes_through(n, d):
+    points = torch.randn(n, d, generator=torch.Generator().manual_seed(0))
+    points[:, ::7] = -0.0
+    assert aggregate(points).value[::7].signbit().all()

@@ -73,9 +73,10 @@ class Frame:
 
 
 def measure(roster: Roster, plan: Plan) -> Frame:
-    """One pass, and another if it shows NaN, inf or squares out of range that a sample of columns did not.
+    """Reject the clients with NaN or inf, scale the rows that are out of range, and measure.
 
-    Clients with NaN or inf are rejected, and rows out of range are scaled.
+    That takes one pass if a sample of columns shows the faults. A pass that shows more is made again, but each row
+    is examined only once.
     """
     low, high = _SAFE_SQUARES[plan.dtype]
     if plan.centre is None:

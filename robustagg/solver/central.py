@@ -135,7 +135,7 @@ class _Schedule:
         # Barely collinear points may not look so from their midpoint, and the search would go to and fro.
         if self.at_midpoint or self._descend_valley() or _is_pinned(self.pull):
             return True
-        # A stage from a point that just balances the others would leap to them, and the search would lead back.
+        # From a point that just balances the others, search again: a stage would leap to them and be led back.
         return (bool(self.pull.held) and self._descend_valley()) or self.at_midpoint
 
     def _descend_valley(self) -> bool:

@@ -10,12 +10,10 @@ from torch import Tensor
 
 from robustagg.updates.columns import Block, Columns, store
 from robustagg.updates.loaders import Tile
-from robustagg.updates.tiles import KERNEL_ROWS, Tiles
+from robustagg.updates.tiles import KERNEL_ROWS, LONGEST_SUM, Tiles
 
 WORST_ROUNDING = 64
 """The most that a product errs by, in units of the dtype's epsilon. It usually errs by less than 1."""
-_LONGEST_SUM = 256
-"""The rows that a sum may run over before it moves to float64."""
 _COPIED_AT_ONCE = 1 << 17
 
 
@@ -73,7 +71,7 @@ class Differences:
     def weighted_sum(self, coefficients: Tensor) -> Tensor:
         """Σ coefficient × row, as a full-length vector."""
         total = self._zeros(self.columns.width)
-        for tile, partial in self._partial_sums(coefficients, _LONGEST_SUM):
+        for tile, partial in self._partial_sums(coefficients, LONGEST_SUM):
             total.narrow(0, tile.block.start, tile.block.width).add_(partial)
         return total
 
@@ -92,10 +90,11 @@ class Differences:
             if offset is None:
                 store(block, centre[0], outputs)
             else:
-                _write(block, centre[0], -offset.narrow(0, block.start, block.width), unit, outputs)
+                # Unlike negation, this leaves every zero positive, so that a −0.0 in the centre comes through.
+                _write(block, centre[0], 0 - offset.narrow(0, block.start, block.width), unit, outputs)
 
     def _partial_sums(self, coefficients: Tensor, rows: int) -> Iterator[tuple[Tile, Tensor]]:
-        """Σ coefficient × row over a block and about this many rows at a time, each with the last tile in it."""
+        """Σ coefficient × row within a block, with its last tile. A sum ends once it has this many rows or more."""
         coefficients = coefficients.to(self.columns.device, self.dtype)
         total, first = coefficients.new_empty(0), 0
         for tile in self._tiles.wide():

@@ -28,7 +28,7 @@ class Tile(NamedTuple):
     spans: Tensor
     """(spans, rows, span), with zeros after the block's last column."""
     padded: Tensor
-    """The same with the shape's rows of zeros, if the tile has all the rows."""
+    """In a tall tile: `spans`, with `zero_rows` rows of zeros below."""
     centre: Tensor
     """The centre's own values in the block."""
 
@@ -61,12 +61,13 @@ class StackLoader:
         """The number of lanes, each a thread's run of spans, and a (spans, rows, span) buffer that suits them.
 
         torch loops in the order of the output's strides. For a thread to read one row's spans in a run, which is a
-        quarter faster, a span's stride must be less than a row's and a row's less than a lane's. A power of two
-        and an odd number no less than the count of spans do that, and never give two spans the same place.
+        quarter faster, a span's stride must be less than a row's, and a row's less than a lane's. So the first is
+        a power of two and the second is the count of spans, made odd so that no two spans share a place.
         """
         rows, lanes = shape.rows + shape.zero_rows, torch.get_num_threads()
         span_stride, row_stride = 2 << (lanes - 1).bit_length(), shape.spans | 1
-        if 2 * span_stride > min(rows, shape.spans):
+        if 2 * span_stride > min(rows, shape.spans) or self._stack.stride(1) != 1:
+            # Runs gain nothing with so few rows or spans per thread, or if a row is not contiguous.
             lanes, span_stride, row_stride = 1, rows, 1
         step = shape.span + _SPARE
         size, strides = (shape.spans, rows, shape.span), (span_stride * step, row_stride * step, 1)

@@ -13,10 +13,13 @@ KERNEL_ROWS = 16
 """Matmul kernels work on this many rows at a time, and can take three times as long for a few less."""
 _SPAN = 1024
 """Columns per partial product. Short sums bound the rounding of constant rows, and batch well for few clients."""
+LONGEST_SUM = 256
+"""The most rows in a wide tile, which bounds the rounding of a sum over equal clients."""
+_WIDE_TILE = BLOCK_ELEMENTS // 2
 _MOST_SPANS = 192
-_WIDE_TILE = 4 * _MOST_SPANS * _SPAN
+"""So that a wide tile of a large model has four rows, which measured fastest."""
 _SPANS_FOR_THREADS = 44
-"""torch gives a single row to one thread unless it is about this long."""
+"""Rows that are loaded one by one stay long enough for two threads, even where an entry ends within the block."""
 
 
 class Tiles:
@@ -35,22 +38,26 @@ class Tiles:
             if isinstance(source, Tensor) and source.dtype == dtype and not huge
             else EntryLoader(columns, centre, dtype, scales if huge else None)
         )
+        self._transposed = isinstance(source, Tensor) and source.stride(0) < source.stride(1)
         self._only: Tile | None = None
 
     def tall(self) -> Iterator[Tile]:
         """Tiles of all the rows, for products between rows."""
         rows = self.columns.rows
         fewest = _SPANS_FOR_THREADS if isinstance(self._loader, EntryLoader) and rows <= 128 else 2
+        # Padding by more than three rows costs more than it saves.
         missing = -rows % KERNEL_ROWS
         spans = self._spans_per_block(max(BLOCK_ELEMENTS // (rows * self.span), fewest))
         return self._load(TileShape(spans, rows, self.span, zero_rows=missing if missing < 4 else 0))
 
     def wide(self) -> Iterator[Tile]:
         """Tiles of a few rows, block by block. Memory is read fastest in a few long runs."""
-        if self.columns.rows * self.columns.width <= BLOCK_ELEMENTS:
+        rows = self.columns.rows
+        if rows <= LONGEST_SUM and (self._transposed or rows * self.columns.width <= BLOCK_ELEMENTS):
             return self.tall()
-        spans = self._spans_per_block(_MOST_SPANS)
-        return self._load(TileShape(spans, min(_WIDE_TILE // (spans * self.span), self.columns.rows), self.span))
+        # In a transposed stack the long runs go down the columns.
+        spans = self._spans_per_block(2 if self._transposed else _MOST_SPANS)
+        return self._load(TileShape(spans, min(_WIDE_TILE // (spans * self.span), rows, LONGEST_SUM), self.span))
 
     def _spans_per_block(self, most: int) -> int:
         """Blocks are as equal as they can be, and two threads get the same number of spans."""
