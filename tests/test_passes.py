@@ -13,7 +13,7 @@ from robustagg.updates.shards import Shards
 from tests.support.oracle import error_in_spreads
 
 # One tile; rows of zeros; spans left over from the lanes; several blocks; several partial sums; wider strips.
-SHAPES = [(3, 50), (15, 30_000), (31, 67 * 1024), (18, 230_001), (300, 9000), (110, 15_000)]
+SHAPES = [(3, 50), (15, 30_000), (31, 67 * 1024), (9, 400_001), (300, 9000), (110, 15_000)]
 FAULTY_VALUES = [torch.nan, -torch.inf, 1e30, -3e38]
 FORMS = {
     "stack": lambda points: [points],

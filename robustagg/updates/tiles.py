@@ -15,9 +15,7 @@ _SPAN = 1024
 """Columns per partial product. Short sums bound the rounding of constant rows, and batch well for few clients."""
 LONGEST_SUM = 256
 """The most rows in a wide tile, which bounds the rounding of a sum over equal clients."""
-_WIDE_TILE = BLOCK_ELEMENTS // 2
 _MOST_SPANS = 192
-"""So that a wide tile of a large model has four rows, which measured fastest."""
 _SPANS_FOR_THREADS = 44
 """Rows that are loaded one by one stay long enough for two threads, even where an entry ends within the block."""
 
@@ -57,7 +55,9 @@ class Tiles:
             return self.tall()
         # In a transposed stack the long runs go down the columns.
         spans = self._spans_per_block(2 if self._transposed else _MOST_SPANS)
-        return self._load(TileShape(spans, min(_WIDE_TILE // (spans * self.span), rows, LONGEST_SUM), self.span))
+        # Half a block fits in the buffer that tall tiles leave. With many rows, fewer tiles matter more.
+        elements = BLOCK_ELEMENTS // 2 if rows <= LONGEST_SUM else BLOCK_ELEMENTS
+        return self._load(TileShape(spans, min(elements // (spans * self.span), rows, LONGEST_SUM), self.span))
 
     def _spans_per_block(self, most: int) -> int:
         """Blocks are as equal as they can be, and two threads get the same number of spans."""
