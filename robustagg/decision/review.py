@@ -7,7 +7,7 @@ import torch
 from robustagg.decision.frame import Frame, Plan, measure
 from robustagg.options import Options
 from robustagg.solver.central import Median
-from robustagg.solver.cloud import weighted_median
+from robustagg.solver.cloud import squared_distances, weighted_median
 from robustagg.updates.centre import find_centre
 from robustagg.updates.differences import WORST_ROUNDING
 from robustagg.updates.roster import Roster
@@ -63,8 +63,8 @@ def next_plan(roster: Roster, plan: Plan, frame: Frame, median: Median, tol: flo
 
 def _far_more_central_row(frame: Frame) -> int | None:
     assert frame.gram is not None
-    squares, stretch = frame.lengths.square(), frame.stretch
-    pairwise = (squares + squares[:, None] - 2 * frame.gram * stretch * stretch[:, None]).clamp_(min=0)
+    stretch = frame.stretch
+    pairwise = squared_distances(frame.gram * stretch * stretch[:, None])
     typical = coordinate_median(pairwise, frame.weights).where(frame.weights > 0, torch.inf)
     return int(typical.argmin()) if typical[frame.differences.centre] > _ASTRAY**2 * typical.min() else None
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from robustagg.experiments.attacker import Attack, Knowledge
 from robustagg.experiments.settings import value_of
+from robustagg.solver.cloud import squared_distances
 
 __all__ = [
     "ALIE",
@@ -121,8 +122,7 @@ class MinMax(Attack):
     def forge(self, known: Knowledge) -> Tensor:
         mean, offsets, push = _offsets_and_push(known.honest, self.direction)
         gram, along = offsets @ offsets.T, offsets @ push
-        squares = gram.diagonal()
-        diameter_squared = (squares + squares[:, None] - 2 * gram).max()
+        squares, diameter_squared = gram.diagonal(), squared_distances(gram).max()
         return mean + (along + (along**2 + diameter_squared - squares).clamp(min=0).sqrt()).min() * push
 
 

@@ -23,6 +23,7 @@ from robustagg.preaggregation import (
     SpectralFiltering,
     spectral_shares,
 )
+from robustagg.solver.cloud import squared_distances
 from robustagg.solver.graphs import random_connected_graph
 
 __all__ = [
@@ -140,7 +141,7 @@ class MultiKrum(Rule):
         return n - f
 
     def _combine(self, updates: Tensor, f: int) -> Combination:
-        chosen = _krum_scores(_squared_distances(updates), f).argsort(stable=True)[: self._selected(len(updates), f)]
+        chosen = _krum_scores(_krum_distances(updates), f).argsort(stable=True)[: self._selected(len(updates), f)]
         return Combination(
             updates[chosen].mean(0), updates.new_zeros(len(updates)).index_fill_(0, chosen, 1 / len(chosen))
         )
@@ -162,7 +163,7 @@ class Bulyan(Rule):
         return 4 * f + 3
 
     def _combine(self, updates: Tensor, f: int) -> Combination:
-        distances, left = _squared_distances(updates), list(range(len(updates)))
+        distances, left = _krum_distances(updates), list(range(len(updates)))
         chosen = [left.pop(int(_krum_scores(distances[left][:, left], f).argmin())) for _ in range(len(left) - 2 * f)]
         ordered, kept = _sort_columns(updates[chosen]), len(chosen) - 2 * f
         median = (ordered[len(chosen) // 2] + ordered[(len(chosen) - 1) // 2]) / 2
@@ -215,10 +216,9 @@ def _trimmed_mean(updates: Tensor, trimmed: int) -> Tensor:
     return _sort_columns(updates)[trimmed : len(updates) - trimmed].mean(0)
 
 
-def _squared_distances(updates: Tensor) -> Tensor:
+def _krum_distances(updates: Tensor) -> Tensor:
     rows = updates.double()
-    gram = rows @ rows.T
-    return (gram.diagonal() + gram.diagonal()[:, None] - 2 * gram).clamp_(min=0)
+    return squared_distances(rows @ rows.T)
 
 
 def _krum_scores(distances: Tensor, f: int) -> Tensor:

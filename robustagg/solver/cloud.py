@@ -17,6 +17,12 @@ def row_norms(rows: Tensor, keepdim: bool = False) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=-1, keepdim=keepdim)
 
 
+def squared_distances(gram: Tensor) -> Tensor:
+    """Between every two points, from their inner products."""
+    squares = gram.diagonal()
+    return (squares + squares[:, None] - 2 * gram).clamp_(min=0)
+
+
 def weighted_median(values: Tensor, weights: Tensor) -> float:
     """The upper median of a vector, so that it is positive unless more than half of the weight is at zero."""
     # On a handful of numbers NumPy's calls cost a fifth of torch's.
