@@ -11,7 +11,7 @@ from typing import Any
 from robustagg.errors import quote
 from robustagg.experiments import attacks, rules, splits
 from robustagg.experiments.grid import Grid, Training, unique_labels
-from robustagg.experiments.settings import label_of, name_of
+from robustagg.experiments.settings import NO_ATTACK, label_of, name_of
 
 FORMAT = 1
 _MARKS = {
@@ -27,7 +27,11 @@ def _catalogue(module: ModuleType) -> dict[str, Any]:
     return {name_of(kind): kind for kind in kinds if dataclasses.is_dataclass(kind)}  # type: ignore[arg-type]
 
 
-CATALOGUES = {"rules": _catalogue(rules), "attacks": {"none": None} | _catalogue(attacks), "splits": _catalogue(splits)}
+CATALOGUES = {
+    "rules": _catalogue(rules),
+    "attacks": {NO_ATTACK: None} | _catalogue(attacks),
+    "splits": _catalogue(splits),
+}
 
 
 def read_grid(path: str | Path) -> Grid:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from robustagg.experiments.results import Run
+from robustagg.experiments.settings import NO_ATTACK
 from robustagg.experiments.tables import Score, Summary, by_setting, group, summarise
 
 _STYLE = """
@@ -113,7 +114,7 @@ def _influence(runs: Sequence[Run]) -> Figure:
         extent = (0, run.rounds[-1], clients - 0.5, -0.5)
         image = panel.imshow(np.transpose(run.influence), aspect="auto", vmin=0, vmax=3 / clients, extent=extent)
         panel.yaxis.set_major_locator(MaxNLocator(integer=True))
-        if run.faulty and run.attack != "none":
+        if run.faulty and run.attack != NO_ATTACK:
             panel.axhline(clients - run.faulty - 0.5, color="red")
     figure.colorbar(image, ax=panels, label="influence", extend="max", aspect=12 * -(-len(runs) // _PANELS_PER_ROW))
     return figure

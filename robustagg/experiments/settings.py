@@ -11,6 +11,7 @@ from torch import Tensor
 
 from robustagg.errors import quote
 
+NO_ATTACK = "none"
 _TYPE_NAMES = {int: "an integer", float: "a finite number", str: "a string", bool: "true or false"}
 
 
@@ -37,7 +38,7 @@ def name_of(kind: type) -> str:
 def label_of(item: object) -> str:
     """How reports name a rule, an attack or a split: `ipm(epsilon=2)`."""
     if item is None:
-        return "none"
+        return NO_ATTACK
     if not dataclasses.is_dataclass(item) or isinstance(item, type):
         return getattr(item, "__name__", None) or name_of(type(item))
     values = {field.name: getattr(item, field.name) for field in dataclasses.fields(item) if field.repr}

@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeVar
 
 from robustagg.experiments.grid import Cell
 from robustagg.experiments.results import Run
+from robustagg.experiments.settings import NO_ATTACK
 
 K = TypeVar("K", bound=Hashable)
-NO_ATTACK = "none"
 
 
 class Score(NamedTuple):
