@@ -51,9 +51,7 @@ class Columns:
     def width(self) -> int:
         return sum(self.sizes)
 
-    def select(self, rows: Sequence[int] | slice) -> "Columns":
-        if isinstance(rows, slice):
-            return replace(self, sources=[s[rows] for s in self.sources], rows=len(range(self.rows)[rows]))
+    def select(self, rows: Sequence[int]) -> "Columns":
         return replace(self, sources=[[source[row] for row in rows] for source in self.sources], rows=len(rows))
 
     def with_row(self, row: Sequence[Tensor]) -> "Columns":

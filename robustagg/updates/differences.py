@@ -86,7 +86,7 @@ class Differences:
 
     def write_offset(self, offset: Tensor | None, unit: int, outputs: Sequence[Tensor]) -> None:
         """Write centre + 2**unit × offset, for a weighted sum that is at hand already."""
-        for block, centre in self.columns.select(slice(self.centre, self.centre + 1)).read(self.dtype, _COPIED_AT_ONCE):
+        for block, centre in self.columns.select([self.centre]).read(self.dtype, _COPIED_AT_ONCE):
             if offset is None:
                 store(block, centre[0], outputs)
             else:
@@ -96,11 +96,11 @@ class Differences:
     def _partial_sums(self, coefficients: Tensor, rows: int) -> Iterator[tuple[Tile, Tensor]]:
         """Σ coefficient × row within a block, with its last tile. A sum ends once it has this many rows or more."""
         coefficients = coefficients.to(self.columns.device, self.dtype)
-        total, first = coefficients.new_empty(0), 0
+        first = 0
         for tile in self._tiles.wide():
             shares = coefficients[tile.rows].expand(len(tile.spans), 1, -1)
             if tile.rows.start == first:
-                torch.bmm(shares, tile.spans, out=total.resize_(0))
+                total = _product(shares, tile.spans)
             else:
                 total.baddbmm_(shares, tile.spans)
             if tile.rows.stop >= min(first + rows, self.columns.rows):
