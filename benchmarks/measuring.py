@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from robustagg.experiments.tables import align
+from robustagg.experiments.reporting.tables import align
 
 
 class Verdict(NamedTuple):

@@ -3,9 +3,11 @@
 from importlib import import_module
 from types import ModuleType
 
+from robustagg.aggregation import aggregate, geometric_median
+from robustagg.defences.clipping import AdaptiveClipping
+from robustagg.defences.filtering import SpectralFiltering
+from robustagg.defences.mixing import Bucketing, NearestNeighborMixing
 from robustagg.errors import ConvergenceWarning, RejectedUpdateWarning
-from robustagg.functions import aggregate, geometric_median
-from robustagg.preaggregation import AdaptiveClipping, Bucketing, NearestNeighborMixing, SpectralFiltering
 from robustagg.report import Aggregation
 
 __version__ = "0.1.0"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from robustagg import __version__
 from robustagg.experiments.extras import MissingExtra
-from robustagg.experiments.workers import usable_cores
+from robustagg.experiments.running.workers import usable_cores
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,8 +33,8 @@ def _demo(chosen: argparse.Namespace) -> None:
 
 
 def _experiment(chosen: argparse.Namespace) -> None:
-    from robustagg.experiments.runner import run_experiment
-    from robustagg.experiments.tables import terminal_table
+    from robustagg.experiments.reporting.tables import terminal_table
+    from robustagg.experiments.running.runner import run_experiment
 
     print(terminal_table(run_experiment(chosen.grid, chosen.out, jobs=chosen.jobs)))
     print(f"\nWrote report.html, results.csv and curves.csv to {chosen.out}")

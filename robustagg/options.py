@@ -4,9 +4,11 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypedDict
 
+from robustagg.defences.steps import PreAggregation
 from robustagg.errors import check_integer, check_number, quote
-from robustagg.preaggregation import PreAggregation
 from robustagg.solver.graphs import GraphSpec, Mixing, max_degree
+
+MOST_CLIENTS_WITH_MATRIX = 2048
 
 
 class OptionArguments(TypedDict, total=False):
@@ -43,6 +45,13 @@ class Options:
     @property
     def needs_matrix(self) -> bool:
         return bool(self.pre) or self.graph is not None
+
+    def check_size(self, updates: int) -> None:
+        if self.needs_matrix and updates > MOST_CLIENTS_WITH_MATRIX:
+            raise ValueError(
+                f"pre and graph need an n × n matrix, so they take at most {MOST_CLIENTS_WITH_MATRIX} updates, "
+                f"got {updates}. Sample fewer clients, or leave those options out."
+            )
 
 
 def read_options(arguments: OptionArguments, others: Collection[str] = ("origin",)) -> Options:

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from robustagg.experiments import run_offline
-from robustagg.experiments.grid import Experiment
-from robustagg.experiments.gridfile import read_grid
+from robustagg.experiments.grid.definition import Experiment
+from robustagg.experiments.grid.file import read_grid
 from tests.support.federation import MODEL, LocalGrid, client, initial_parameters, to_record
 
 ROOT = Path(__file__).parents[1]

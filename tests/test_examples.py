@@ -13,7 +13,7 @@ import robustagg
 from robustagg.cli import main
 from robustagg.experiments import extras, run_offline
 from robustagg.experiments.demo import command
-from robustagg.experiments.gridfile import read_grid
+from robustagg.experiments.grid.file import read_grid
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

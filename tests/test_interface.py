@@ -10,7 +10,7 @@ import pytest
 
 import robustagg
 from robustagg.cli import main
-from robustagg.flower.defence import DefenceArguments
+from robustagg.flower.aggregator import DefenceArguments
 from robustagg.options import OptionArguments
 
 PUBLIC_MODULES = ["", ".solver", ".flower", ".flower.legacy", ".distributed", ".experiments"]
@@ -21,12 +21,14 @@ LAYERS = [
     ["experiments"],
     ["flower", "distributed"],
     ["__init__"],
-    ["functions"],
     ["aggregation"],
+    ["combination"],
     ["decision"],
     ["options", "report"],
-    ["updates"],
-    ["preaggregation"],
+    ["inputs"],
+    ["geometry"],
+    ["defences"],
+    ["passes"],
     ["solver"],
     ["errors"],
 ]

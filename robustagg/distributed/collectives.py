@@ -1,5 +1,6 @@
 """Each rank holds some of the columns of every update, and the ranks pool n × n numbers."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -8,14 +9,14 @@ import torch.distributed as dist
 from torch import Tensor
 
 from robustagg.aggregation import run_pipeline
-from robustagg.distributed.group import GroupShards
+from robustagg.distributed.group import Ranks
 from robustagg.errors import quote
+from robustagg.inputs.containers import BARE, Key
+from robustagg.inputs.layout import Slot
+from robustagg.inputs.round import Round
+from robustagg.inputs.screening import screen
 from robustagg.options import OptionArguments, Options, read_options
 from robustagg.report import Aggregation
-from robustagg.updates.containers import BARE
-from robustagg.updates.layout import Slot
-from robustagg.updates.roster import Roster
-from robustagg.updates.screening import screen
 
 
 def aggregate_shards(
@@ -37,30 +38,34 @@ def aggregate_shards(
     Returns:
         A report whose `value` is this rank's part of the median. Its other fields are the same on every rank.
     """
-    return run_pipeline(*_agree_on_round(GroupShards(group), shards, weights, origin, options))
+    team = Ranks(group)
+    round, checked = _agree_on_round(team, shards, weights, origin, options)
+    outputs = round.allocate()
+    return replace(_run(team, round, checked, outputs), value=round.pack(outputs))
+
+
+def _run(team: Ranks, round: Round, options: Options, outputs: Mapping[Key, Tensor]) -> Aggregation:
+    return team.lead(round.passes(outputs, team.pool), lambda passes: run_pipeline(round, passes, options))
 
 
 def _agree_on_round(
-    team: GroupShards, shards: Any, weights: Any, origin: Any, options: OptionArguments
-) -> tuple[Roster, Options]:
+    team: Ranks, shards: Any, weights: Any, origin: Any, options: OptionArguments
+) -> tuple[Round, Options]:
     """Screen this rank's shards, and adopt the other ranks' rejections and errors."""
-    prepared: list[tuple[Roster, Options]] = []
+    prepared: list[tuple[Round, Options]] = []
 
     def prepare() -> tuple[dict[int, str], list[float], bool]:
         checked = read_options(options)
-        roster = Roster(screen(shards, origin), weights, checked.coordinatewise, team)
-        prepared.append((roster, checked))
-        return roster.rejected, roster.given_weights.tolist(), checked.needs_matrix
+        round = screen(shards, weights, origin, checked.coordinatewise)
+        prepared.append((round, checked))
+        return dict(round.rejected), round.weights.tolist(), checked.needs_matrix
 
     findings = team.gather(prepare)
     _require_same("the number of clients in shards", [len(given) for _, given, _ in findings])
     _require_same("weights", [given for _, given, _ in findings])
     _require_same("whether pre or graph is given", [needs_matrix for _, _, needs_matrix in findings])
-    roster, checked = prepared[0]
-    rejected = {client: reason for found, _, _ in findings for client, reason in found.items()}
-    roster.rejected.update(rejected)
-    roster.reject({row: rejected[client] for row, client in enumerate(roster.clients) if client in rejected})
-    return roster, checked
+    round, checked = prepared[0]
+    return round.without({client: reason for found, _, _ in findings for client, reason in found.items()}), checked
 
 
 def all_reduce_median(
@@ -76,7 +81,7 @@ def all_reduce_median(
     A rank that holds NaN or inf is rejected. If the aggregation must raise, it raises on every rank and leaves the
     tensors as they were. In the report, the clients are the group's ranks.
     """
-    team = GroupShards(group)
+    team = Ranks(group)
     _require_same("tensor's shape and dtype", team.gather(lambda: _describe(tensor, origin)))
     flat = tensor.detach().contiguous().view(-1)
     parts = flat.tensor_split(team.size)
@@ -85,7 +90,7 @@ def all_reduce_median(
     slices = Slot((team.size, len(own)), flat.dtype, flat.device, "torch").allocate()
     dist.all_to_all_single(slices.view(-1), flat, [len(own)] * team.size, [len(part) for part in parts], group)
     own_origin = None if origin is None else origin.reshape(-1).tensor_split(team.size)[team.rank]
-    result = run_pipeline(*_agree_on_round(team, slices, weights, own_origin, options), {BARE: own})
+    result = _run(team, *_agree_on_round(team, slices, weights, own_origin, options), {BARE: own})
     team.share_parts(parts)
     if not tensor.is_contiguous():
         tensor.detach().copy_(flat.view(tensor.shape))

@@ -1,20 +1,18 @@
-"""A process group as the pipeline's shards."""
+"""A process group, and the ways in which its ranks agree."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from robustagg.updates.shards import Shards
+from robustagg.passes import Passes
 
 T = TypeVar("T")
 
 
-class GroupShards(Shards):
-    whole = False
-
+class Ranks:
     def __init__(self, group: dist.ProcessGroup | None) -> None:
         if not dist.is_initialized():
             raise ValueError("group must be initialised: call torch.distributed.init_process_group first")
@@ -22,21 +20,26 @@ class GroupShards(Shards):
         if self.rank < 0:
             raise ValueError(f"group must include the calling process, but rank {dist.get_rank()} is not in it")
 
-    def sum(self, partial: Tensor) -> Tensor:
-        return self._reduce(partial, dist.ReduceOp.SUM)
-
-    def max(self, partial: Tensor) -> Tensor:
-        return self._reduce(partial, dist.ReduceOp.MAX)
-
     def gather(self, work: Callable[[], T]) -> list[T]:
         outcomes: list[Any] = [None] * self.size
         dist.all_gather_object(outcomes, _attempt(work), self.group)
         return [_unwrap(outcome) for outcome in outcomes]
 
-    def lead(self, work: Callable[[], T]) -> T:
-        outcome: list[Any] = [_attempt(work) if self.rank == 0 else None]
-        dist.broadcast_object_list(outcome, group=self.group, group_src=0)
-        return _unwrap(outcome[0])
+    def lead(self, passes: Passes, work: Callable[[Passes], T]) -> T:
+        """Run `work` on the first rank alone, so that rounding or random draws cannot send the ranks different ways.
+
+        The others make each pass that it asks for on their own columns, and then get its result or its error.
+        """
+        if self.rank == 0:
+            outcome = _attempt(lambda: work(cast(Passes, _Announcing(passes, self._broadcast))))
+            self._broadcast((None, outcome))
+            return _unwrap(outcome)
+        while True:
+            name, arguments = self._broadcast(None)
+            if name is None:
+                return _unwrap(arguments)
+            with torch.inference_mode():
+                getattr(passes, name)(*arguments)
 
     def share_parts(self, parts: Sequence[Tensor]) -> None:
         """Fill in the other ranks' parts. Unlike all_gather this takes unequal sizes, and makes no copy."""
@@ -49,11 +52,32 @@ class GroupShards(Shards):
         for request in dist.batch_isend_irecv(transfers) if transfers else ():
             request.wait()
 
-    def _reduce(self, partial: Tensor, operation: Any) -> Tensor:
+    def pool(self, partial: Tensor, operation: Literal["sum", "max"]) -> Tensor:
         on_cpu = "gloo" in dist.get_backend(self.group)
         total = partial.to("cpu" if on_cpu else torch.accelerator.current_accelerator(), copy=True).contiguous()
-        dist.all_reduce(total, operation, self.group)
+        dist.all_reduce(total, getattr(dist.ReduceOp, operation.upper()), self.group)
         return total.cpu()
+
+    def _broadcast(self, message: object) -> Any:
+        box = [message]
+        dist.broadcast_object_list(box, group=self.group, group_src=0)
+        return box[0]
+
+
+class _Announcing:
+    """Stands in for the leader's passes, and tells the other ranks of each call."""
+
+    def __init__(self, passes: Passes, announce: Callable[[object], object]) -> None:
+        self._passes, self._announce = passes, announce
+
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(self._passes, name)
+
+        def call(*arguments: object) -> object:
+            self._announce((name, arguments))
+            return member(*arguments)
+
+        return call if callable(member) else member
 
 
 def _attempt(work: Callable[[], Any]) -> tuple[Any, Exception | None]:

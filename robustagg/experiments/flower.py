@@ -14,14 +14,14 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 from torch import Tensor
 
+from robustagg.aggregation import aggregate
 from robustagg.errors import UnusableUpdate, check_integer, quote
-from robustagg.experiments.attacker import Attack, as_attack
+from robustagg.experiments.attacks.base import Attack, as_attack
 from robustagg.flower.messages import bytes_record, record_bytes
 from robustagg.flower.npy import NpyBuffer, by_position
 from robustagg.flower.replies import Arrays, read_arrays
-from robustagg.functions import aggregate
-from robustagg.updates.layout import shapes_of, vote_layout
-from robustagg.updates.statistics import statistic_keys
+from robustagg.inputs.layout import shapes_of, vote_layout
+from robustagg.inputs.statistics import statistic_keys
 
 __all__ = ["CorruptedNodes", "LegacyCorruptedNodes"]
 

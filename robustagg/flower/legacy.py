@@ -10,7 +10,7 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
 from robustagg.errors import quote
-from robustagg.flower.defence import Defence, DefenceArguments, Outcome, RoundReport
+from robustagg.flower.aggregator import Aggregator, DefenceArguments, Outcome, RoundReport
 from robustagg.flower.npy import NUMPY, by_position
 from robustagg.flower.replies import Reply
 
@@ -30,7 +30,7 @@ class FedGeometricMedian(FedAvg):
     def __init__(self, **arguments: Any) -> None:
         ours: Any = {name: arguments.pop(name) for name in DefenceArguments.__annotations__ if name in arguments}
         super().__init__(**arguments)
-        self._defence = Defence(ours)
+        self._aggregator = Aggregator(ours)
 
     def __repr__(self) -> str:
         return f"FedGeometricMedian(accept_failures={self.accept_failures})"
@@ -38,7 +38,7 @@ class FedGeometricMedian(FedAvg):
     @property
     def last_round(self) -> RoundReport:
         """Influence, distances and rejections by `ClientProxy.cid`, from the latest training round."""
-        return self._defence.last_round
+        return self._aggregator.last_round
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         parameters = super().initialize_parameters(client_manager)
@@ -49,7 +49,7 @@ class FedGeometricMedian(FedAvg):
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
-        self._defence.expect(by_position(parameters.tensors))
+        self._aggregator.expect(by_position(parameters.tensors))
         # FedAvg fixes the sample's size before it waits, so clients that connect late would be left out.
         client_manager.wait_for(self.min_available_clients, timeout=86_400)
         return super().configure_fit(server_round, parameters, client_manager)
@@ -69,7 +69,7 @@ class FedGeometricMedian(FedAvg):
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         if failures and not self.accept_failures:
             return None, {}
-        outcome = self._defence.train(_read_results([*results, *failures]), self.fit_metrics_aggregation_fn)
+        outcome = self._aggregator.train(_read_results([*results, *failures]), self.fit_metrics_aggregation_fn)
         parameters = None if outcome.arrays is None else Parameters(list(outcome.arrays.values()), NUMPY)
         return parameters, _scalars(outcome)
 
@@ -81,8 +81,8 @@ class FedGeometricMedian(FedAvg):
     ) -> tuple[float | None, dict[str, Scalar]]:
         if failures and not self.accept_failures:
             return None, {}
-        outcome = self._defence.evaluate(_read_results([*results, *failures]), self.evaluate_metrics_aggregation_fn)
-        loss: Any = self._defence.median_metrics(outcome.accepted).get(_LOSS)
+        outcome = self._aggregator.evaluate(_read_results([*results, *failures]), self.evaluate_metrics_aggregation_fn)
+        loss: Any = self._aggregator.median_metrics(outcome.accepted).get(_LOSS)
         return loss, _scalars(outcome)
 
 

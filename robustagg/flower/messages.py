@@ -10,7 +10,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
 from robustagg.errors import quote
-from robustagg.flower.defence import MetricsFunction
+from robustagg.flower.aggregator import MetricsFunction
 from robustagg.flower.npy import NUMPY, read_npy
 from robustagg.flower.replies import Arrays, Reply
 

@@ -8,7 +8,7 @@ import torch
 from robustagg.errors import quote
 from robustagg.flower.replies import Reply
 from robustagg.flower.weights import finite_number, usable_count
-from robustagg.updates.statistics import coordinate_median
+from robustagg.solver.cloud import coordinate_median
 
 Form = tuple[int, ...]
 """() for a number, and (length,) for a list."""

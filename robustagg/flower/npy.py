@@ -10,8 +10,8 @@ from numpy.lib import format as npy_format
 from torch import Tensor
 
 from robustagg.errors import UnusableUpdate, quote
-from robustagg.updates.containers import check_dtype, view_as_tensor
-from robustagg.updates.layout import Slot
+from robustagg.inputs.containers import check_dtype, view_as_tensor
+from robustagg.inputs.layout import Slot
 
 NUMPY = "numpy.ndarray"
 """Flower's name for this serialisation."""

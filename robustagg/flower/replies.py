@@ -1,16 +1,17 @@
 """Replies and the global model in a form that is the same on both of Flower's APIs."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustagg.errors import UnusableUpdate, quote
 from robustagg.flower.npy import read_npy
-from robustagg.updates.containers import Entry, Key, Update, name_entry
-from robustagg.updates.layout import Layout, Shapes, check_keys, shapes_of, vote_layout
-from robustagg.updates.screening import Cohort, enrol, screen_unpacked
+from robustagg.inputs.containers import Entry, Key, Update, name_entry
+from robustagg.inputs.layout import Layout, Shapes, check_keys, shapes_of, vote_layout
+from robustagg.inputs.round import Round
+from robustagg.inputs.screening import Chosen, enrol, screen_unpacked
 
 Arrays = Mapping[str, bytes]
 """A model as .npy bytes by name."""
@@ -77,7 +78,7 @@ def read_arrays(arrays: Arrays, expected: Shapes | None) -> Update:
     return Update(dict, entries)
 
 
-def screen_replies(replies: Sequence[Reply], model: Model | None) -> Cohort:
+def screen_replies(replies: Sequence[Reply], model: Model | None, coordinatewise: Chosen) -> Round:
     """Hold each reply to the model that was sent, whose keys, order, shapes and dtypes the result takes."""
     expected = model and shapes_of(model.update)
     rejected = {index: reply.fault for index, reply in enumerate(replies) if reply.fault}
@@ -89,7 +90,8 @@ def screen_replies(replies: Sequence[Reply], model: Model | None) -> Cohort:
             except UnusableUpdate as fault:
                 rejected[index] = str(fault)
     if model is None:
-        cohort = screen_unpacked(readable, rejected, None)
+        round = enrol(*screen_unpacked(readable, rejected, None), None, coordinatewise)
     else:
-        cohort = enrol(model.layout, readable, rejected, model.update)._replace(unbounded=model.unbounded)
-    return cohort._replace(silent=sum(reply.silent for reply in replies))
+        round = enrol(model.layout, readable, rejected, model.update, coordinatewise)
+        round = replace(round, unbounded=model.unbounded, statistics=round.statistics | model.unbounded)
+    return replace(round, silent=sum(reply.silent for reply in replies))

@@ -4,12 +4,12 @@ from typing import Unpack, cast
 
 from flwr.serverapp.strategy import FedAvg, Strategy
 
-from robustagg.flower.defence import Defence, DefenceArguments
-from robustagg.flower.defended import Defended
+from robustagg.flower.aggregator import Aggregator, DefenceArguments
+from robustagg.flower.base import MedianStrategy
 from robustagg.flower.messages import RecordsFunction
 
 
-class FedGeometricMedian(Defended, FedAvg):
+class FedGeometricMedian(MedianStrategy, FedAvg):
     """FedAvg with the geometric median in place of the mean. No reply can end the run.
 
     It takes FedAvg's arguments, the options of `robustagg.aggregate` (the global model is the `origin`), and three of
@@ -49,7 +49,7 @@ class FedGeometricMedian(Defended, FedAvg):
             train_metrics_aggr_fn,
             evaluate_metrics_aggr_fn,
         )
-        self._defence = Defence(options)
+        self._aggregator = Aggregator(options)
 
     @property
     def _settings(self) -> FedAvg:
@@ -58,4 +58,4 @@ class FedGeometricMedian(Defended, FedAvg):
     @property
     def _sampler(self) -> Strategy:
         """FedAvg's own methods, on this object."""
-        return cast(Strategy, super(Defended, self))
+        return cast(Strategy, super(MedianStrategy, self))

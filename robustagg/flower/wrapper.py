@@ -10,8 +10,8 @@ from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import strategy as flower
 from flwr.serverapp.strategy import FedAvg, Strategy
 
-from robustagg.flower.defence import Defence, DefenceArguments, Outcome
-from robustagg.flower.defended import Defended
+from robustagg.flower.aggregator import Aggregator, DefenceArguments, Outcome
+from robustagg.flower.base import MedianStrategy
 
 _NEED_SINGLE_REPLIES = (
     flower.Bulyan,
@@ -25,7 +25,7 @@ _NEED_SINGLE_REPLIES = (
 _PRIVATE = tuple(getattr(flower, name) for name in flower.__all__ if name.startswith("DifferentialPrivacy"))
 
 
-class RobustStrategy(Defended):
+class RobustStrategy(MedianStrategy):
     """Screen the replies and hand their geometric median to `strategy`, as if it were the only reply.
 
     Args:
@@ -38,7 +38,7 @@ class RobustStrategy(Defended):
         if reason := _refusal(strategy):
             raise TypeError(f"strategy cannot be {type(strategy).__name__}: {reason}")
         self.strategy = strategy
-        self._defence = Defence(options)
+        self._aggregator = Aggregator(options)
 
     @property
     def _settings(self) -> FedAvg:
@@ -58,7 +58,7 @@ class RobustStrategy(Defended):
         if stepped is None:
             return None, metrics
         for key, array in list(median.items()):
-            if key not in self._defence.statistics:
+            if key not in self._aggregator.statistics:
                 # FedAdam steps in float64, while the clients go on in the model's own dtype.
                 median[key] = Array(stepped[key].numpy().astype(array.dtype, copy=False))
         return median, metrics
@@ -85,7 +85,7 @@ def _refusal(strategy: object) -> str | None:
         return "its noise is sized for a mean, so with a median there would be no differential privacy guarantee"
     if isinstance(strategy, _NEED_SINGLE_REPLIES):
         return "it needs the single replies, and would be given only their median"
-    if isinstance(strategy, Defended):
+    if isinstance(strategy, MedianStrategy):
         return "it takes the geometric median already"
     if not isinstance(strategy, FedAvg):
         return "it must be an instance of flwr.serverapp.strategy.FedAvg or of a subclass, such as FedAdam()"

@@ -32,6 +32,18 @@ def weighted_median(values: Tensor, weights: Tensor) -> float:
     return float(numbers[order[below.searchsorted(below[-1] * (0.5 + 1e-12))]])
 
 
+def coordinate_median(values: Tensor, weights: Tensor) -> Tensor:
+    """The weighted median of each column. A tie gives the midpoint of floats, and the lower of integers."""
+    ordered, order = values.sort(dim=0)
+    below = weights.to(values.device)[order].cumsum(0)
+    half = float(weights.sum()) / 2
+    lower = ordered.gather(0, (below < half * (1 - 1e-12)).sum(0, keepdim=True))[0]
+    if not values.is_floating_point():
+        return lower
+    upper = ordered.gather(0, (below <= half * (1 + 1e-12)).sum(0, keepdim=True))[0]
+    return torch.where(lower == upper, lower, lower / 2 + upper / 2)
+
+
 def move_towards(start: Tensor, points: Tensor, reach: Tensor | float) -> Tensor:
     """The proximal map of Σ reach_i ‖x_i − point_i‖: each row moves by its reach, or stops on its point."""
     gap = points - start

@@ -16,7 +16,7 @@ from flwr.serverapp.strategy import FedAvgM
 from flwr.simulation import run_simulation
 
 from robustagg.experiments import load_data
-from robustagg.experiments.models import cnn
+from robustagg.experiments.grid.models import cnn
 from robustagg.flower import RobustStrategy, legacy
 
 CLIENTS, ROUNDS = 11, 4

@@ -10,7 +10,7 @@ from hypothesis.extra import numpy as arrays
 
 from robustagg.errors import UnusableUpdate
 from robustagg.flower.npy import NpyBuffer, read_npy
-from robustagg.updates.layout import Slot
+from robustagg.inputs.layout import Slot
 from tests.support.federation import npy_bytes
 
 GOOD = npy_bytes(np.arange(6, dtype=np.float32).reshape(2, 3))

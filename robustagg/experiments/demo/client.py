@@ -9,7 +9,7 @@ from flwr.clientapp import ClientApp
 from torch import nn
 
 from robustagg.experiments.data import Dataset, load_data
-from robustagg.experiments.models import mlp
+from robustagg.experiments.grid.models import mlp
 from robustagg.experiments.splits import IID
 
 CLIENTS = 10

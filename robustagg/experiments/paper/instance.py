@@ -7,7 +7,7 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from robustagg.functions import aggregate
+from robustagg.aggregation import aggregate
 from robustagg.solver.cloud import Cloud, row_norms
 from robustagg.solver.graphs import graph_laplacian, metropolis_hastings, random_connected_graph
 

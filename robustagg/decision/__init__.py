@@ -1,1 +1,0 @@
-"""From measured updates to one coefficient per client."""

@@ -1,0 +1,1 @@
+"""Small point sets in, weights or mixing matrices out."""

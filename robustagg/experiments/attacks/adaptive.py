@@ -1,0 +1,53 @@
+"""Attacks that search for what harms this round's defence most."""
+
+import copy
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from robustagg.experiments.attacks.base import Attack, Knowledge
+from robustagg.experiments.attacks.formulas import deviation
+from robustagg.experiments.settings import value_of
+
+_FACTORS = (-30.0, -8.0, -3.0, -1.5, -0.5, 0.5, 1.5, 3.0, 8.0, 30.0)
+_REFINEMENTS = 3
+
+
+@dataclass(frozen=True)
+class AdaptiveALIE(Attack):
+    """m + zσ, with the z that moves this round's defence furthest from m."""
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return _most_damaging(known, known.honest.mean(0), deviation(known.honest))
+
+
+@dataclass(frozen=True)
+class AdaptiveIPM(Attack):
+    """−εm, with the ε that moves this round's defence furthest from m."""
+
+    def forge(self, known: Knowledge) -> Tensor:
+        mean = known.honest.mean(0)
+        return _most_damaging(known, torch.zeros_like(mean), -mean)
+
+
+def _most_damaging(known: Knowledge, base: Tensor, direction: Tensor) -> Tensor:
+    """Search a grid and then its best cell, since the damage jumps where a defence starts to exclude the attack."""
+    if known.rule is None:
+        raise ValueError("an adaptive attack needs rule: the defence, as a function of an (n, d) tensor")
+    rule, mean = known.rule, known.honest.mean(0)
+    updates = torch.cat([known.honest, known.honest.new_empty(known.f, len(mean))])
+
+    def damage(factor: float) -> float:
+        updates[len(known.honest) :] = base + factor * direction
+        # A copy, so that the search neither advances nor changes a random or stateful defence.
+        return float((value_of(copy.deepcopy(rule)(updates)) - mean).norm().nan_to_num(torch.inf))
+
+    damages = {factor: damage(factor) for factor in _FACTORS}
+    for _ in range(_REFINEMENTS):
+        tried = sorted(damages)
+        best = tried.index(max(damages, key=damages.__getitem__))
+        for neighbour in tried[max(best - 1, 0) : best] + tried[best + 1 : best + 2]:
+            middle = (tried[best] + neighbour) / 2
+            damages[middle] = damage(middle)
+    return base + max(damages, key=damages.__getitem__) * direction

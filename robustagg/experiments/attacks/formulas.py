@@ -1,0 +1,109 @@
+"""Attacks that are a formula of the honest updates."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from robustagg.experiments.attacks.base import Attack, Knowledge
+from robustagg.solver.cloud import squared_distances
+
+
+@dataclass(frozen=True)
+class Crash(Attack):
+    """NaN or inf everywhere."""
+
+    value: Literal["nan", "inf"] = "nan"
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return torch.full_like(known.honest[0], float(self.value))
+
+
+@dataclass(frozen=True)
+class Gaussian(Attack):
+    """Independent noise with standard deviation `scale`."""
+
+    scale: float = 1.0
+
+    def forge(self, known: Knowledge) -> Tensor:
+        device = known.generator.device if known.generator else known.honest.device
+        noise = torch.randn(known.f, known.honest.shape[1], generator=known.generator, device=device)
+        return self.scale * noise.to(known.honest)
+
+
+@dataclass(frozen=True)
+class IPM(Attack):
+    """Inner-product manipulation: −εm."""
+
+    epsilon: float = 0.1
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return -self.epsilon * known.honest.mean(0)
+
+
+@dataclass(frozen=True)
+class SignFlip(Attack):
+    """−m."""
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return IPM(1.0).forge(known)
+
+
+@dataclass(frozen=True)
+class ALIE(Attack):
+    """A little is enough: m + zσ. By default z = Φ⁻¹((n − s)/n), with s = ⌊n/2⌋ + 1 − f."""
+
+    z: float | None = None
+
+    def forge(self, known: Knowledge) -> Tensor:
+        n = len(known.honest) + known.f
+        needed = max(n // 2 + 1 - known.f, 1)
+        z = NormalDist().inv_cdf((n - needed) / n) if self.z is None else self.z
+        return known.honest.mean(0) + z * deviation(known.honest)
+
+
+@dataclass(frozen=True)
+class Mimic(Attack):
+    """One honest client's update. `client` counts round the honest clients."""
+
+    client: int = 0
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return known.honest[self.client % len(known.honest)]
+
+
+@dataclass(frozen=True)
+class MinMax(Attack):
+    """m + γp, as far along p as stays within the honest diameter of every honest update. p is −σ or −m."""
+
+    direction: Literal["std", "mean"] = "std"
+
+    def forge(self, known: Knowledge) -> Tensor:
+        mean, offsets, push = _offsets_and_push(known.honest, self.direction)
+        gram, along = offsets @ offsets.T, offsets @ push
+        squares, diameter_squared = gram.diagonal(), squared_distances(gram).max()
+        return mean + (along + (along**2 + diameter_squared - squares).clamp(min=0).sqrt()).min() * push
+
+
+@dataclass(frozen=True)
+class MinSum(Attack):
+    """m + γp, as far along p as keeps its sum of squared distances within the largest honest one."""
+
+    direction: Literal["std", "mean"] = "std"
+
+    def forge(self, known: Knowledge) -> Tensor:
+        mean, offsets, push = _offsets_and_push(known.honest, self.direction)
+        return mean + offsets.norm(dim=1).max() * push
+
+
+def _offsets_and_push(honest: Tensor, direction: str) -> tuple[Tensor, Tensor, Tensor]:
+    mean = honest.mean(0)
+    push = -(mean if direction == "mean" else deviation(honest))
+    return mean, honest - mean, push / (push.norm() or 1)
+
+
+def deviation(honest: Tensor) -> Tensor:
+    """The sample standard deviation. Written out, since `Tensor.std` over rows is many times slower."""
+    return ((honest - honest.mean(0)).square_().sum(0) / max(len(honest) - 1, 1)).sqrt_()

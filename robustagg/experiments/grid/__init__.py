@@ -1,0 +1,1 @@
+"""What to run: a grid in Python or from a file, and its models."""

@@ -1,0 +1,149 @@
+"""An experiment: the settings that all its runs share, and the axes that it crosses."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from robustagg.errors import check_integer, check_number, quote
+from robustagg.experiments.attacks import Backdoor
+from robustagg.experiments.data import Dataset, load_data
+from robustagg.experiments.grid.models import MODELS
+from robustagg.experiments.rules.base import Rule
+from robustagg.experiments.settings import Settings, label_of
+from robustagg.experiments.splits import IID
+
+Axis = Sequence[Any] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Training(Settings):
+    """How every run trains."""
+
+    method: Literal["momentum", "local"] = "momentum"
+    """Clients send a running average of their gradients, or, as in FedAvg, the change from `local_steps` steps."""
+    rounds: int = 100
+    batch_size: int = 25
+    learning_rate: float = 0.1
+    decay: float = 0.3
+    """The learning rate is multiplied by this for the last quarter of the rounds."""
+    momentum: float = 0.9
+    local_steps: int = 5
+    evaluations: int = 20
+    """Points on each curve."""
+
+    def _check_ranges(self) -> None:
+        for name in ("rounds", "batch_size", "local_steps", "evaluations"):
+            check_integer(name, getattr(self, name), 1)
+        for name in ("learning_rate", "decay"):
+            check_number(name, getattr(self, name), positive=True)
+        if not 0 <= self.momentum < 1:
+            raise ValueError(f"momentum must be at least 0 and below 1, got {self.momentum}")
+
+
+class Cell(NamedTuple):
+    """One run's place in the grid, by label."""
+
+    split: str
+    faulty: int
+    rule: str
+    attack: str
+    seed: int
+
+
+@dataclass(kw_only=True, eq=False)
+class Grid:
+    """Every combination of rules, attacks, faulty, splits and seeds is one run.
+
+    The first three axes below are lists, or dictionaries from a label of your choice.
+
+    Args:
+        rules: Functions of an (n, d) tensor and f. Each run gets its own copy, so a rule may keep state.
+        attacks: `Attack`s, functions of the (n − f, d) honest updates and f, or None for no attacker.
+        splits: Functions of the labels, the number of clients and a NumPy generator.
+        data: A `Dataset`, or what `load_data` takes.
+        model: "mlp", "cnn", or a function of one example's shape and the number of classes.
+    """
+
+    rules: Axis
+    attacks: Axis = (None,)
+    splits: Axis = (IID(),)
+    clients: int = 10
+    faulty: Sequence[int] = (3,)
+    seeds: Sequence[int] = (0,)
+    data: Dataset | str | Path = "digits"
+    model: str | Callable[[tuple[int, ...], int], nn.Module] = "mlp"
+    training: Training = field(default_factory=Training)
+
+
+class Experiment:
+    """A grid that has been checked, with its data loaded and its axes labelled."""
+
+    def __init__(self, grid: Grid) -> None:
+        check_integer("clients", grid.clients, 1)
+        self.clients, self.training = grid.clients, grid.training
+        self.rules = _labelled("rules", grid.rules)
+        self.attacks = _labelled("attacks", grid.attacks)
+        self.splits = _labelled("splits", grid.splits)
+        self.faulty, self.seeds = _integers("faulty", grid.faulty), _integers("seeds", grid.seeds)
+        if 2 * max(self.faulty) >= self.clients:
+            limit = (self.clients - 1) // 2
+            raise ValueError(f"faulty must be 0 to {limit} for {self.clients} clients, got {max(self.faulty)}")
+        for rule in self.rules.values():
+            if isinstance(rule, Rule):
+                rule.check(self.clients, max(self.faulty))
+        if not callable(grid.model) and grid.model not in list(MODELS):
+            raise ValueError(f"model must be one of {', '.join(MODELS)}, got {quote(grid.model)}")
+        self.model = MODELS[grid.model] if isinstance(grid.model, str) else grid.model
+        self.data = grid.data if isinstance(grid.data, Dataset) else load_data(grid.data)
+        self._try_out()
+
+    def cells(self) -> list[Cell]:
+        axes = itertools.product(self.seeds, self.splits, self.faulty, self.rules, self.attacks)
+        return [Cell(split, faulty, rule, attack, seed) for seed, split, faulty, rule, attack in axes]
+
+    def build_model(self) -> nn.Module:
+        return self.model(tuple(self.data.train_inputs.shape[1:]), self.data.classes)
+
+    def _try_out(self) -> None:
+        """Find now what would otherwise fail an hour in."""
+        for split in self.splits.values():
+            split(self.data.train_labels.numpy(), self.clients, np.random.default_rng(0))
+        for attack in self.attacks.values():
+            if isinstance(attack, Backdoor) and not 0 <= attack.target < self.data.classes:
+                raise ValueError(f"target must be a class from 0 to {self.data.classes - 1}, got {attack.target}")
+        with torch.random.fork_rng([]):
+            self.build_model()
+
+
+def _labelled(name: str, axis: Axis) -> dict[str, Any]:
+    if not isinstance(axis, Sequence | Mapping) or isinstance(axis, str) or not axis:
+        raise ValueError(f"{name} must be a list or dictionary with at least one item, got {quote(axis)}")
+    return unique_labels(name, axis.items() if isinstance(axis, Mapping) else [(label_of(i), i) for i in axis])
+
+
+def unique_labels(name: str, pairs: Any) -> dict[str, Any]:
+    labelled: dict[str, Any] = {}
+    for label, item in pairs:
+        if not isinstance(label, str) or not label.strip() or not label.isprintable():
+            raise ValueError(f"labels in {name} must be one line of printable text, got {quote(label)}")
+        if label in labelled:
+            raise ValueError(f"{name} must have distinct labels, got {label!r} twice")
+        if isinstance(item, type) or not (callable(item) or (item is None and name == "attacks")):
+            raise TypeError(f"{name} must hold instances or functions, got {quote(item)}")
+        labelled[label] = item
+    return labelled
+
+
+def _integers(name: str, values: Sequence[int] | int) -> list[int]:
+    listed: list[Any] = list(values) if isinstance(values, list | tuple | range) else [values]
+    for value in listed:
+        check_integer(name, value, 0)
+    if not listed or len(set(listed)) < len(listed):
+        raise ValueError(f"{name} must be one or more distinct integers, got {quote(values)}")
+    return [int(value) for value in listed]

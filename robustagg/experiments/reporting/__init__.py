@@ -1,0 +1,1 @@
+"""Finished runs: stored, summarised, and shown as a page."""

@@ -1,0 +1,62 @@
+"""Rules that select updates by their distances from the nearest others."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from robustagg.experiments.rules.base import Combination, Rule
+from robustagg.experiments.rules.coordinates import sort_columns
+from robustagg.solver.cloud import squared_distances
+
+
+@dataclass
+class MultiKrum(Rule):
+    """The mean of the n − f updates with the least sum of squared distances to their n − f − 2 nearest others."""
+
+    def _fewest_clients(self, f: int) -> int:
+        return 2 * f + 3
+
+    def _selected(self, n: int, f: int) -> int:
+        return n - f
+
+    def _combine(self, updates: Tensor, f: int) -> Combination:
+        chosen = _krum_scores(_krum_distances(updates), f).argsort(stable=True)[: self._selected(len(updates), f)]
+        return Combination(
+            updates[chosen].mean(0), updates.new_zeros(len(updates)).index_fill_(0, chosen, 1 / len(chosen))
+        )
+
+
+@dataclass
+class Krum(MultiKrum):
+    """The one update with the best of Multi-Krum's scores."""
+
+    def _selected(self, n: int, f: int) -> int:
+        return 1
+
+
+@dataclass
+class Bulyan(Rule):
+    """Pick n − 2f updates by repeated Krum, then average each coordinate's n − 4f values nearest to its median."""
+
+    def _fewest_clients(self, f: int) -> int:
+        return 4 * f + 3
+
+    def _combine(self, updates: Tensor, f: int) -> Combination:
+        distances, left = _krum_distances(updates), list(range(len(updates)))
+        chosen = [left.pop(int(_krum_scores(distances[left][:, left], f).argmin())) for _ in range(len(left) - 2 * f)]
+        ordered, kept = sort_columns(updates[chosen]), len(chosen) - 2 * f
+        median = (ordered[len(chosen) // 2] + ordered[(len(chosen) - 1) // 2]) / 2
+        # The nearest values are a run of the sorted ones. It moves up while the value above is nearer than its lowest.
+        lowest = (ordered[kept:] - median < median - ordered[: 2 * f]).sum(0)
+        return Combination(ordered.gather(0, lowest + torch.arange(kept, device=lowest.device)[:, None]).mean(0))
+
+
+def _krum_distances(updates: Tensor) -> Tensor:
+    rows = updates.double()
+    return squared_distances(rows @ rows.T)
+
+
+def _krum_scores(distances: Tensor, f: int) -> Tensor:
+    """Column 0 of each sorted row is the distance to itself."""
+    return distances.sort(1).values[:, 1 : max(len(distances) - f - 2, 1) + 1].sum(1)

@@ -1,0 +1,1 @@
+"""Train a grid's runs, on one core or many, and resume them."""

@@ -1,0 +1,1 @@
+"""From passes over the updates to a small point set, measured precisely enough for its median."""

@@ -1,0 +1,82 @@
+"""Choose how to measure, and judge afterwards whether that was precise enough for the answer it gave."""
+
+import torch
+
+from robustagg.geometry.centre import central_row
+from robustagg.geometry.points import Geometry
+from robustagg.passes import ORIGIN, WORST_ROUNDING, Passes, Plan
+from robustagg.solver.central import Median
+from robustagg.solver.cloud import coordinate_median, squared_distances, weighted_median
+
+MOST_ATTEMPTS = 8
+_MOST_CLIENTS_FOR_GRAM = 256
+_TOLERATED_ERROR = 2e-6
+_ASTRAY = 30
+"""A centre this many spreads from the answer is no ordinary client."""
+
+
+def first_plan(passes: Passes, clients: tuple[int, ...], with_origin: bool) -> Plan:
+    """With the origin as a row, the measurement is made precise enough for any step before the median."""
+    precise = passes.prefers_float64(len(clients)) or with_origin
+    streaming = len(clients) > _MOST_CLIENTS_FOR_GRAM and not with_origin
+    return Plan(clients + (ORIGIN,) * with_origin, torch.float64 if precise else torch.float32, streaming)
+
+
+def review_centre(passes: Passes, geometry: Geometry) -> Plan | None:
+    """With `pre` or a graph the centre is checked before solving, which draws random numbers or takes long."""
+    plan = geometry.plan
+    if not plan.with_origin or plan.attempt == 2:
+        return None
+    assert geometry.gram is not None
+    stretch = geometry.stretch
+    pairwise = squared_distances(geometry.gram * stretch * stretch[:, None])
+    typical = coordinate_median(pairwise, geometry.weights).where(geometry.weights > 0, torch.inf)
+    if not typical[plan.centre] > _ASTRAY**2 * typical.min():
+        return None
+    centre = int(typical.argmin()) if plan.attempt else central_row(passes, plan, geometry.weights, sampled=False)[0]
+    return plan._replace(centre=centre, attempt=plan.attempt + 1)
+
+
+def review_median(passes: Passes, geometry: Geometry, median: Median, tol: float | None) -> Plan | None:
+    """None if the median stands. Otherwise, in turn: a nearer centre, float64, and the streaming route."""
+    plan = geometry.plan
+    if plan.with_origin:
+        return None
+    from_centre = float(median.distances[plan.centre])
+    spread = weighted_median(median.distances, geometry.weights)
+    least, nearest = median.distances.where(geometry.weights > 0, torch.inf).min(0)
+    astray = from_centre > _ASTRAY * spread
+    closer = float(least) < from_centre / 2
+    # A client's own point must become the centre, to be told from its near-duplicates and copied exactly.
+    on_another = closer and median.margin is not None
+    gave_up = plan.streaming and not median.converged and (closer or plan.dtype == torch.float32)
+    if not (astray or on_another or gave_up or _too_coarse(geometry, median, spread, tol)):
+        return None
+    centre = int(nearest) if closer else plan.centre
+    if astray and plan.attempt == 1:
+        # Nested decoys could each cost a pass if we kept stepping to the nearest client.
+        centre, _ = central_row(passes, plan, geometry.weights, sampled=False)
+    revised = plan._replace(centre=centre, attempt=plan.attempt + 1)
+    # Rounding can send a tie from one end to the other for ever, so a nearer centre gets only so many tries.
+    if plan.dtype == torch.float64 and not astray and (not closer or plan.attempt >= 2):
+        return revised._replace(streaming=True)
+    return revised._replace(dtype=plan.dtype if closer and not plan.attempt else torch.float64)
+
+
+def _too_coarse(geometry: Geometry, median: Median, spread: float, tol: float | None) -> bool:
+    """Whether rounding in the measurement could move the answer by more than is tolerated."""
+    plan = geometry.plan
+    single = plan.dtype == torch.float32
+    if (plan.streaming and not single) or int(geometry.lengths.count_nonzero()) <= 1:
+        return False
+    # A squared distance is a difference of products of these lengths, and errs in proportion to them.
+    reach = geometry.lengths + median.coefficients @ geometry.lengths
+    inverse = median.distances.reciprocal().nan_to_num_(0.0, 0.0)
+    errors = (reach * inverse).square_().mul_(torch.finfo(plan.dtype).eps / 2).clamp_(max=2)
+    residual_error = float(geometry.weights @ errors)
+    if median.margin is not None:
+        # On a line, mistaking a tie for a margin moves the answer a long way, so allow for the worst rounding.
+        residual_error = WORST_ROUNDING * residual_error - median.margin
+    if single and tol is not None and residual_error > tol:
+        return True
+    return residual_error > _TOLERATED_ERROR * spread * median.curvature * float(geometry.weights @ inverse)

@@ -1,0 +1,1 @@
+"""Users' containers in, one immutable `Round` out; and the way back."""

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist, pdist
+from scipy.stats import norm
+
+from robustagg import geometric_median
+from robustagg.experiments import attacks
+from robustagg.experiments.grid.file import CATALOGUES
+from robustagg.experiments.rules import CenteredClipping
+
+HONEST = 1 + torch.randn(13, 30, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+MEAN, SIGMA = HONEST.numpy().mean(0), HONEST.numpy().std(0, ddof=1)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in CATALOGUES["attacks"].values() if kind])
+@pytest.mark.parametrize("f", [0, 2])
+def test_every_attack_fits_a_users_own_tensors(kind, f):
+    honest = HONEST.float().view(13, 5, 6).requires_grad_()
+    before = honest.detach().clone()
+    forged = kind()(honest, f, own=honest[:f], rule=geometric_median)
+    assert (forged.shape, forged.dtype, forged.requires_grad) == ((f, 5, 6), torch.float32, False)
+    forged.zero_()
+    assert torch.equal(honest, before)
+
+
+@pytest.mark.parametrize(
+    ("attack", "expected"),
+    [
+        (attacks.Crash(), np.nan * MEAN),
+        (attacks.Crash("inf"), np.inf + MEAN),
+        (attacks.SignFlip(), -MEAN),
+        (attacks.IPM(2), -2 * MEAN),
+        (attacks.ALIE(), MEAN + norm.ppf(12 / 17) * SIGMA),
+        (attacks.ALIE(-1.5), MEAN - 1.5 * SIGMA),
+        (attacks.Mimic(3), HONEST[3]),
+    ],
+)
+def test_closed_forms(attack, expected):
+    np.testing.assert_allclose(attack(HONEST, 4), np.tile(expected, (4, 1)))
+
+
+def test_gaussian_noise_is_independent_and_seeded():
+    one, other = (
+        attacks.Gaussian(3)(torch.zeros(1, 9999), 2, generator=torch.Generator().manual_seed(0)) for _ in "ab"
+    )
+    assert torch.equal(one, other)
+    np.testing.assert_allclose(np.cov(one), 9 * np.eye(2), atol=0.4)
+
+
+@pytest.mark.parametrize(("direction", "push"), [("std", -SIGMA), ("mean", -MEAN)])
+def test_min_max_and_min_sum_meet_their_constraints_exactly(direction, push):
+    far, near = (kind(direction)(HONEST, 1).numpy() for kind in (attacks.MinMax, attacks.MinSum))
+    assert cdist(far, HONEST).max() == pytest.approx(pdist(HONEST).max())
+    assert (cdist(near, HONEST) ** 2).sum() == pytest.approx((cdist(HONEST, HONEST) ** 2).sum(1).max())
+    for forged in (far, near):
+        assert cdist(forged - MEAN, push[None], "cosine") == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("edge", [-2.2, 5.0])
+def test_the_adaptive_search_finds_the_edge_of_a_filter(edge):
+    def rule(updates):
+        factor = float(((updates[-1] - HONEST.mean(0)) / HONEST.std(0)).mean())
+        return updates.mean(0) if 0 < factor / edge <= 1 else HONEST.mean(0)
+
+    found = ((attacks.AdaptiveALIE()(HONEST, 4, rule=rule).numpy() - MEAN) / SIGMA).mean()
+    assert 0.85 <= found / edge <= 1
+
+
+def test_the_adaptive_search_leaves_a_stateful_rule_alone():
+    class Aggregator:
+        def __init__(self):
+            self.rule = CenteredClipping()
+
+        def __call__(self, updates):
+            return self.rule(updates, 4)
+
+    searched = Aggregator()
+    attacks.AdaptiveIPM()(HONEST, 4, rule=searched)
+    assert torch.equal(searched(HONEST).value, Aggregator()(HONEST).value)
+
+
+def test_poisoning():
+    inputs, labels = torch.zeros(4, 1, 28, 28), torch.tensor([1, 2, 3, 4])
+    assert attacks.LabelFlip().poison(inputs, labels, 10)[1].tolist() == [8, 7, 6, 5]
+    stamped, targets = attacks.Backdoor(target=7).poison(inputs, labels, 10)
+    assert targets.tolist() == [7, 2, 7, 4]
+    assert stamped[..., -4:, -4:].sum((1, 2, 3)).tolist() == stamped.sum((1, 2, 3)).tolist() == [48, 0, 48, 0]
+    assert not inputs.any()
+    np.testing.assert_allclose(attacks.Backdoor()(HONEST, 4, own=HONEST[:4]), HONEST[:4] * 17 / 4)
+
+
+@pytest.mark.parametrize(
+    ("attack", "message"), [(attacks.LabelFlip(), "needs own"), (attacks.AdaptiveIPM(), "needs rule")]
+)
+def test_missing_knowledge_is_named(attack, message):
+    with pytest.raises(ValueError, match=message):
+        attack(HONEST, 2)

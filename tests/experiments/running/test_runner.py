@@ -1,0 +1,188 @@
+import csv
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+from torch import nn
+
+from robustagg.cli import main
+from robustagg.experiments import Dataset, Grid, load_results, run_experiment
+from robustagg.experiments.grid.file import read_grid
+from robustagg.experiments.running import runner
+from robustagg.experiments.running.fingerprint import fingerprint
+
+GRID = """
+seeds = [0, 1]
+rules = ["mean", { name = "geometric-median", pre = ["clip", "mix"], label = "médiane" }]
+attacks = ["crash", { name = "backdoor", target = 1 }]
+[training]
+rounds = 4
+"""
+FORMAT_1 = Path(__file__).parents[1] / "format_1"
+
+
+@pytest.fixture
+def trained(monkeypatch):
+    """The cells that get trained."""
+    cells, train = [], runner.train
+    monkeypatch.setattr(runner, "train", lambda experiment, cell: (cells.append(cell), train(experiment, cell))[1])
+    return cells
+
+
+def write(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "grid.toml").write_bytes(text.encode(encoding))
+    return tmp_path / "grid.toml"
+
+
+def read_csv(path):
+    return list(csv.DictReader(path.read_text("utf-8").splitlines()))
+
+
+def test_from_a_grid_file_to_a_report(tmp_path, capsys):
+    assert main(["experiment", str(write(tmp_path, GRID)), "--out", str(tmp_path / "out"), "--jobs", "1"]) == 0
+    printed = capsys.readouterr()
+    assert "[8/8" in printed.err
+    assert "médiane" in printed.out
+    rows = read_csv(tmp_path / "out" / "results.csv")
+    assert [row["diverged_at"] for row in rows] == ["1", "", "", ""] * 2
+    assert [bool(row["backdoor_success"]) for row in rows] == [False, True] * 4
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert page.count('src="data:image/png') == page.count("src=") == 3
+
+
+def test_finished_runs_are_kept_and_other_settings_never_mixed_in(tmp_path, trained):
+    def runs_trained(text):
+        trained.clear()
+        results = run_experiment(write(tmp_path, text), tmp_path / "out", progress=False)
+        assert results == load_results(tmp_path / "out")
+        return len(trained), results
+
+    count, first = runs_trained(GRID)
+    assert count == 8
+    count, longer = runs_trained(GRID.replace("rounds = 4", "rounds = 5").replace("[0, 1]", "[0]"))
+    assert (count, {run.rounds[-1] for run in longer if run.rounds}) == (4, {5})
+    assert runs_trained(GRID.replace("target = 1", "target = 2").replace("médiane", "ours"))[0] == 4
+    for path in (tmp_path / "out" / "runs").iterdir():
+        if '"seed": 1, "rounds": []' in path.read_text():
+            path.write_text("{")
+    assert runs_trained(GRID) == (1, first)
+
+
+def test_a_killed_experiment_resumes_with_the_same_results(tmp_path, trained):
+    grid, out = write(tmp_path, GRID.replace("rounds = 4", "rounds = 120")), tmp_path / "out"
+    with subprocess.Popen(
+        [sys.executable, "-m", "robustagg", "experiment", grid, "--out", out, "--jobs", "2"]
+    ) as process:
+        while len(list(out.glob("runs/*.json"))) < 2 and process.poll() is None:
+            time.sleep(0.02)
+        workers = psutil.Process(process.pid).children()
+        process.kill()
+    psutil.wait_procs(workers, timeout=10)
+    assert not [worker for worker in workers if worker.is_running() and worker.status() != psutil.STATUS_ZOMBIE]
+    finished = len(load_results(out))
+    resumed = run_experiment(grid, out, progress=False)
+    assert 0 < len(trained) == 8 - finished
+    assert resumed == run_experiment(grid, tmp_path / "fresh", progress=False)
+
+
+def test_a_users_own_model_data_rule_and_attack(tmp_path, trained):
+    inputs = torch.randn(400, 3, generator=torch.Generator().manual_seed(0))
+    labels = (inputs[:, 0] > 0).long()
+
+    def grid(factor):
+        return Grid(
+            data=Dataset(inputs[:300], labels[:300], inputs[300:], labels[300:]),
+            model=lambda shape, classes: nn.Sequential(nn.Dropout(0.1), nn.Linear(shape[0], classes)),
+            rules={"=1+<b>$x^$": lambda updates, f: updates.median(0).values},
+            attacks={"@<script>": lambda honest, f: factor * honest.mean(0)},
+        )
+
+    for factor in (-9, -9, -5):
+        (run,) = run_experiment(grid(factor), tmp_path, progress=False)
+        assert run.final_accuracy > 0.85
+    assert len(trained) == 2
+    assert [(row["rule"], row["attack"]) for row in read_csv(tmp_path / "results.csv")] == [
+        ("'=1+<b>$x^$", "'@<script>")
+    ]
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "&lt;script&gt;" in page
+    assert "<script>" not in page
+    assert "<b>" not in page
+
+
+def test_a_fingerprint_follows_code_and_state():
+    def make(body, scale=1):
+        namespace = {"scale": scale, "nn": nn}
+        exec(
+            f"class Net(nn.Module):\n def forward(self, x): return {body}\ndef model(shape, classes): return Net()",
+            namespace,
+        )
+        return fingerprint(namespace["model"])
+
+    assert make("x * scale") == make("x * scale")
+    assert len({make("x * scale"), make("x + scale"), make("x * scale", 2)}) == 3
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_grid_files_from_windows(encoding, tmp_path):
+    expected = vars(read_grid(write(tmp_path, GRID)))
+    assert vars(read_grid(write(tmp_path, GRID.replace("\n", "\r\n"), encoding))) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('rule = ["mean"]', "unknown key: 'rule'; choose from format, rules"),
+        ("clients = 5", "rules must be given; choose from"),
+        ('rules = ["meen"]', "unknown rule name: 'meen'; choose from caf"),
+        ('rules = [{name = "krum", tau = 1}]', "unknown key in krum: 'tau'; choose from name, label, f"),
+        ('rules = [{name = "geometric-median", pre = ["nnm"]}]', "each one of clip, filter, mix, bucket"),
+        ('rules = ["mean", "mean"]', "distinct labels"),
+        ('rules = ["bulyan"]', "bulyan needs at least 15 clients for f = 3, got 10"),
+        ('rules = [{name = "geometric-median", pre = ["bucket"]}]', "at least 13 clients"),
+        ('rules = ["mean"]\nfaulty = [5]', "faulty must be 0 to 4"),
+        ('rules = ["mean"]\nseeds = ["one"]', "seeds must be an integer"),
+        ('rules = ["mean"]\nattacks = [{name = "ipm", epsilon = "2"}]', "epsilon must be a finite number"),
+        ('rules = ["mean"]\nattacks = [{name = "backdoor", target = 10}]', "class from 0 to 9"),
+        ('rules = ["mean"]\nsplits = [{name = "dirichlet", alpha = 0}]', "alpha must be"),
+        ('rules = ["mean"]\nmodel = "vgg"', "one of mlp, cnn"),
+        ('rules = ["mean"]\ndata = "nowhere"', '"digits", a folder of IDX files or an .npz file'),
+        ('rules = ["mean"]\ndata = "grid.toml"', "not an .npz archive"),
+        ('rules = ["mean"]\ndata = "C:\\Users\\data"', "single quotes"),
+        ('rules = ["mean"]\nclients = 5000', "at most the number of training examples"),
+        ('rules = ["mean"]\n[training]\nmethod = "adam"', "one of momentum, local"),
+        ('rules = ["mean"]\nformat = 2', "format must be 1"),
+        ("rules = [", "not valid TOML"),
+    ],
+)
+def test_bad_input_gets_one_line_before_any_training(text, message, tmp_path, capsys):
+    assert main(["experiment", str(write(tmp_path, text)), "--out", str(tmp_path / "out")]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (tmp_path / "out").exists()
+
+
+def test_format_1_files_open_and_resume(tmp_path, trained):
+    """The folder was written by the first release. It must never be regenerated."""
+    folder = shutil.copytree(FORMAT_1, tmp_path / "stored")
+    stored = load_results(folder)
+    assert [(run.rule, run.attack, run.diverged_at) for run in stored] == [
+        ("mean", "crash(value=nan)", 1),
+        ("mean", "backdoor(target=1, brightness=3)", None),
+        ("ours", "crash(value=nan)", None),
+        ("ours", "backdoor(target=1, brightness=3)", None),
+    ]
+    assert run_experiment(folder / "grid.toml", folder, progress=False) == stored
+    assert not trained
+
+
+def test_a_later_format_is_refused_and_left_alone(tmp_path):
+    (tmp_path / "experiment.json").write_text('{"format": 2}')
+    with pytest.raises(ValueError, match="upgrade"):
+        run_experiment(write(tmp_path, GRID), tmp_path)
+    assert (tmp_path / "experiment.json").read_text() == '{"format": 2}'
