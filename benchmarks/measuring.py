@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from robustagg.experiments.reporting.tables import align
+from robustagg.text import align
 
 
 class Verdict(NamedTuple):

@@ -24,6 +24,8 @@ def run_pipeline(round: Round, passes: Passes, options: Options) -> Aggregation:
     plan, guess = first_plan(passes, round.clients, options.needs_matrix), True
     faulty = passes.non_finite(round.clients, True)
     while True:
+        if 2 * len(faulty) > len(round.clients) and passes.excuse_infinities(round.clients):
+            faulty, guess = passes.non_finite(round.clients, True), True
         if faulty:
             round = round.without_non_finite(faulty)
             plan, guess = plan._replace(rows=round.clients + plan.rows[len(plan.clients) :]), True

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from robustagg.decision import Decision
+from robustagg.defences.suspects import far_clients
 from robustagg.geometry.points import Geometry
 from robustagg.inputs.round import Round
 from robustagg.passes import Passes
@@ -15,16 +16,19 @@ def combine(passes: Passes, geometry: Geometry, decision: Decision, round: Round
     passes.combine(geometry.plan, decision.recipe, geometry.unit)
     passes.write_statistics(round.clients, round.shares)
     median = decision.median
+    distances = geometry.true_distances(median.distances)
+    suspects = far_clients(distances, geometry.weights)
     with torch.inference_mode(False):
         return Aggregation(
             value=None,
             influence=_by_client(geometry.true_influence(median.coefficients), round, missing=0.0),
-            distances=_by_client(geometry.true_distances(median.distances), round, missing=torch.nan),
+            distances=_by_client(distances, round, missing=torch.nan),
             rejected=dict(sorted(round.rejected.items())),
             residual=median.residual,
             steps=median.steps,
             converged=median.converged and settled,
             disagreement=None if median.disagreement is None else geometry.true_distance(median.disagreement),
+            suspects={round.clients[row]: reason for row, reason in suspects.items()},
         )
 
 

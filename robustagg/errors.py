@@ -1,7 +1,7 @@
 """The package's warnings, its internal exceptions, and the checks and quoting that messages share."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 
 class RejectedUpdateWarning(UserWarning):
@@ -31,8 +31,20 @@ def quote(value: object, limit: int = 60) -> str:
 
 
 def list_reasons(rejected: Mapping[int, str], limit: int = 5) -> str:
-    shown = [f"update {index} {rejected[index]}" for index in sorted(rejected)[:limit]]
-    return "; ".join(shown) + (f"; and {len(rejected) - limit} more" if len(rejected) > limit else "")
+    """Each reason once, with the updates that it applies to."""
+    by_reason: dict[str, list[int]] = {}
+    for index in sorted(rejected):
+        by_reason.setdefault(rejected[index], []).append(index)
+    shown = [
+        f"update {indices[0]} {reason}" if len(indices) == 1 else f"each of updates {list_some(indices)} {reason}"
+        for reason, indices in by_reason.items()
+    ]
+    return list_some(shown, limit, "; ")
+
+
+def list_some(items: Sequence[object], limit: int = 5, separator: str = ", ") -> str:
+    more = f"{separator}and {len(items) - limit} more" if len(items) > limit else ""
+    return separator.join(map(str, items[:limit])) + more
 
 
 def check_integer(name: str, value: object, least: int) -> None:

@@ -1,7 +1,7 @@
 """What an aggregation reports."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -29,6 +29,8 @@ class Aggregation:
     """Whether the accuracy asked for was reached."""
     disagreement: float | None = None
     """On a graph, the largest distance of a peer's estimate from `value`."""
+    suspects: dict[int, str] = field(default_factory=dict)
+    """The index of each client that was accepted but looks wrong, with the reason."""
 
 
 def warn_of_trouble(result: Aggregation) -> None:

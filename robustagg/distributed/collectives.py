@@ -11,8 +11,8 @@ from torch import Tensor
 from robustagg.aggregation import run_pipeline
 from robustagg.distributed.group import Ranks
 from robustagg.errors import quote
+from robustagg.inputs.arrays import Slot
 from robustagg.inputs.containers import BARE, Key
-from robustagg.inputs.layout import Slot
 from robustagg.inputs.round import Round
 from robustagg.inputs.screening import screen
 from robustagg.options import OptionArguments, Options, read_options

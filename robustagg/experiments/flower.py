@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Collection, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,17 +10,17 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDic
 from flwr.common import Parameters
 from flwr.server.strategy import Strategy as LegacyStrategy
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import Strategy
+from flwr.serverapp.strategy import Result, Strategy
 from torch import Tensor
 
 from robustagg.aggregation import aggregate
-from robustagg.errors import UnusableUpdate, check_integer, quote
+from robustagg.errors import TooFewUpdates, check_integer, quote
 from robustagg.experiments.attacks.base import Attack, as_attack
+from robustagg.flower.delegation import start_through
 from robustagg.flower.messages import bytes_record, record_bytes
-from robustagg.flower.npy import NpyBuffer, by_position
-from robustagg.flower.replies import Arrays, read_arrays
-from robustagg.inputs.layout import shapes_of, vote_layout
-from robustagg.inputs.statistics import statistic_keys
+from robustagg.flower.npy import Arrays, NpyBuffer, by_position
+from robustagg.flower.replies import Reply
+from robustagg.flower.screening import read_model, screen_replies
 
 __all__ = ["CorruptedNodes", "LegacyCorruptedNodes"]
 
@@ -53,19 +52,23 @@ class _Corruption:
     def _forge(self, replies: Mapping[Any, Arrays]) -> dict[Any, Arrays]:
         """New arrays for the corrupted nodes. Attacks act on the change from the global model, in its parameters."""
         self.nodes.update(sorted(replies.keys() - self.nodes)[: self._wanted - len(self.nodes)])
-        model = read_arrays(self._model, None)
-        layout = vote_layout([model], None).slots
-        statistics = statistic_keys(layout, None)
-        slots = {str(key): slot for key, slot in layout.items() if slot and key not in statistics}
+        nodes = sorted(replies)
+        try:
+            round = screen_replies(
+                [Reply(node, None, replies[node]) for node in nodes], read_model(self._model), len(nodes), None
+            )
+        except TooFewUpdates:
+            return {}
+        slots = {key: slot for key, slot in round.layout.slots.items() if slot and key not in round.statistics}
+        if not slots:
+            return {}
 
-        def flatten(arrays: Arrays) -> Tensor:
-            entries = read_arrays(arrays, shapes_of(model)).entries
-            return torch.cat([entry.tensor.flatten().double() for key in slots if (entry := entries[key])])
+        def flatten(tensors: Iterable[Tensor | None]) -> Tensor:
+            pairs = zip(tensors, slots.values(), strict=True)
+            return torch.cat([torch.zeros(slot.size) if t is None else t.flatten() for t, slot in pairs]).double()
 
-        start, updates = flatten(self._model), {}
-        for node in sorted(replies):
-            with suppress(UnusableUpdate):
-                updates[node] = flatten(replies[node]) - start
+        start = flatten(map(round.origin.get, slots))
+        updates = {nodes[i]: flatten(round.sources[key][i] for key in slots) - start for i in round.clients}
         faulty = [node for node in updates if node in self.nodes]
         honest = [update for node, update in updates.items() if node not in self.nodes and update.isfinite().all()]
         if not (faulty and honest):
@@ -78,7 +81,7 @@ class _Corruption:
             for (key, slot), part in zip(slots.items(), parts, strict=True):
                 buffer = NpyBuffer(slot)
                 buffer.tensor().view(-1).copy_(part)
-                corrupted[node][key] = buffer.finish()
+                corrupted[node][str(key)] = buffer.finish()
         return dict(corrupted)
 
 
@@ -91,6 +94,10 @@ class CorruptedNodes(_Corruption, Strategy):
         nodes: The node ids, or their number: then the lowest ids that first reply are chosen, and kept in `nodes`.
         rule: What an adaptive attack takes the defence to be, as a function of an (n, d) tensor.
     """
+
+    def start(self, *arguments: Any, **keywords: Any) -> Result:
+        """The wrapped strategy's own."""
+        return start_through(self, self.strategy, *arguments, **keywords)
 
     def summary(self) -> None:
         self.strategy.summary()

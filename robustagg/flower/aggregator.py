@@ -1,28 +1,30 @@
 """One round's screening and aggregation, shared by every strategy on both of Flower's APIs."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
 from logging import INFO, WARNING
 from typing import Any, NamedTuple
 
 from flwr.common import log
 
-from robustagg.aggregation import run_pipeline
 from robustagg.errors import TooFewUpdates, check_integer, quote
+from robustagg.flower.callers import last_round_number
+from robustagg.flower.idle import without_examples
+from robustagg.flower.ledger import Ledger, RoundReport, log_replies
 from robustagg.flower.metrics import agreed_forms, median_metrics, metric_fault, with_complete_metrics
-from robustagg.flower.npy import NpyBuffer
-from robustagg.flower.replies import Arrays, Model, Reply, in_canonical_order, read_model, screen_replies
+from robustagg.flower.notices import Notices
+from robustagg.flower.npy import Arrays
+from robustagg.flower.replies import Reply, in_canonical_order, name_failures
+from robustagg.flower.screening import Model, read_model, screen_replies
+from robustagg.flower.vote import Vote, take_vote
 from robustagg.flower.weights import ClientWeights, Weighting
 from robustagg.inputs.containers import Key
-from robustagg.inputs.statistics import statistic_keys
-from robustagg.inputs.weights import read_weights
-from robustagg.options import OptionArguments, read_options
-from robustagg.report import Aggregation
+from robustagg.inputs.statistics import find_entries
+from robustagg.options import OptionArguments, Options, read_options
 from robustagg.solver.graphs import adjacency_matrix
 
 MetricsFunction = Callable[[list[Any]], Mapping[str, Any]]
 """The user's own aggregation, given the originals of the accepted replies."""
-_FEWEST_FOR_ROBUSTNESS = 3
 
 
 class DefenceArguments(OptionArguments, total=False):
@@ -33,23 +35,13 @@ class DefenceArguments(OptionArguments, total=False):
     min_usable_replies: int | None
 
 
-@dataclass(frozen=True)
-class RoundReport:
-    """What happened to each node in a training round. The dictionaries are keyed by node id."""
-
-    rejected: dict[Any, str] = field(default_factory=dict)
-    influence: dict[Any, float] = field(default_factory=dict)
-    """Each node's coefficient in the aggregate: 0 if it was rejected, or if the previous model was kept."""
-    distances: dict[Any, float] = field(default_factory=dict)
-    """Each accepted node's distance from the aggregate."""
-
-
 class Outcome(NamedTuple):
     arrays: dict[str, bytes] | None
     """None if there is no new model."""
     accepted: list[Reply]
     metrics: dict[str, Any]
     """The clients' aggregated metrics, and our own account of the round."""
+    statistics: frozenset[Key] = frozenset()
 
 
 class Aggregator:
@@ -63,16 +55,19 @@ class Aggregator:
         graph = self.options.graph
         self._graph_size = None if graph is None or callable(graph) else len(adjacency_matrix(graph))
         self.model: Model | None = None
-        self.statistics: frozenset[Key] = frozenset()
+        self.asked: Sequence[Hashable] = ()
+        """The nodes that the coming replies are expected from."""
         self.last_round = RoundReport()
+        self.notices, self.ledger = Notices(), Ledger()
+        self.closes_ledger = True
+        """False while a caller will close it, who knows better when the run ends."""
 
     def expect(self, model: Arrays) -> None:
         """Remember the model that is about to be sent."""
-        self.model = read_model(model)
-        if self.model:
-            self.statistics = (
-                statistic_keys(self.model.layout.slots, self.options.coordinatewise) | self.model.unbounded
-            )
+        first, self.model = self.model is None, read_model(model)
+        self.notices.check_wrappers()
+        for choice in self.options.coordinatewise or ():
+            find_entries(choice, list(model), required=first and bool(model))
 
     def summary(self) -> None:
         log(INFO, "\t├──> Geometric median:")
@@ -80,96 +75,102 @@ class Aggregator:
         log(INFO, "\t│\t├── Steps before the median: %s", ", ".join(map(str, self.options.pre)) or "none")
         log(INFO, "\t│\t└── Solved %s", "centrally" if self.options.graph is None else "on an emulated peer graph")
 
-    def train(self, replies: Sequence[Reply], metrics_function: MetricsFunction | None) -> Outcome:
-        replies = in_canonical_order(replies)
-        self.weighting.reject_bad_counts(replies)
-        arrays, result = None, None
+    def train(
+        self, number: int, replies: Sequence[Reply], metrics_function: MetricsFunction | None, pooled: bool = False
+    ) -> Outcome:
+        """`pooled` says that every reply holds the clients' mean, and not its own update."""
+        replies, unheard = self._receive(replies)
+        vote, faults = None, {}
         try:
-            result, buffers = self._median(replies)
-            arrays = {key: buffer.finish() for key, buffer in buffers.items()}
+            vote = self._vote(replies, max(len(self.asked), len(replies)), pooled)
+            faults = vote.result.rejected
         except TooFewUpdates as shortage:
-            _record_faults(replies, shortage.rejected)
+            faults = shortage.rejected
             log(WARNING, "Keeping the previous model: %s", shortage)
-        self.last_round = _report(replies, result)
+        replies = [reply.rejected(faults.get(index)) for index, reply in enumerate(replies)]
+        idle = sorted(vote.idle) if vote else []
+        self.last_round, self.asked = _report(replies, vote), ()
+        if pooled:
+            self.notices.secure_aggregation()
+        else:
+            log_replies("aggregate_train", replies, unheard)
+            self.ledger.enter(self.last_round, [replies[index].node for index in idle], unheard)
+        metrics = self._metrics(replies, idle, metrics_function) | _account(replies)
+        suspects = self.last_round.suspects
+        metrics |= {"num-suspects": len(suspects), "suspect-node-ids": sorted(suspects), "num-idle": len(idle)}
+        if vote:
+            metrics |= {"median-residual": vote.result.residual, "median-steps": vote.result.steps}
+            self._warn_of_weakness(vote, replies)
+        if self.closes_ledger and number == last_round_number():
+            self.ledger.close()
         accepted = [reply for reply in replies if not reply.fault]
-        metrics = self._metrics(accepted, metrics_function) | _account("aggregate_train", replies)
-        if result:
-            metrics |= {"median-residual": result.residual, "median-steps": result.steps}
-            self._warn_of_weakness(result, replies)
-        return Outcome(arrays, accepted, metrics)
+        return Outcome(vote.arrays, accepted, metrics, vote.statistics) if vote else Outcome(None, accepted, metrics)
 
     def evaluate(self, replies: Sequence[Reply], metrics_function: MetricsFunction | None) -> Outcome:
-        replies = in_canonical_order(replies)
-        self.weighting.reject_bad_counts(replies)
+        replies, unheard = self._receive(replies)
         forms = agreed_forms([reply for reply in replies if not reply.fault])
-        for reply in replies:
-            reply.fault = reply.fault or metric_fault(reply, forms)
-        accepted = [reply for reply in replies if not reply.fault]
-        metrics = self._metrics(accepted, metrics_function) | _account("aggregate_evaluate", replies)
-        return Outcome(None, accepted, metrics)
+        replies, self.asked = [reply.rejected(metric_fault(reply, forms)) for reply in replies], ()
+        log_replies("aggregate_evaluate", replies, unheard)
+        metrics = self._metrics(replies, (), metrics_function) | _account(replies)
+        return Outcome(None, [reply for reply in replies if not reply.fault], metrics)
 
     def median_metrics(self, accepted: Sequence[Reply]) -> dict[str, Any]:
-        return median_metrics(accepted, self.weighting.weights(accepted)) if accepted else {}
+        empty = without_examples(dict(enumerate(accepted)))
+        voters = [reply for index, reply in enumerate(accepted) if index not in empty]
+        return median_metrics(voters, self.weighting.weights(voters)) if voters else {}
 
-    def _median(self, replies: Sequence[Reply]) -> tuple[Aggregation, dict[str, NpyBuffer]]:
-        round = screen_replies(replies, self.model, self.options.coordinatewise)
-        options = self.options
-        if self._graph_size not in (None, len(replies)):
+    def _receive(self, replies: Sequence[Reply]) -> tuple[list[Reply], list[Hashable]]:
+        named, unheard = name_failures(replies, self.asked)
+        return [reply.rejected(self.weighting.count_fault(reply)) for reply in in_canonical_order(named)], unheard
+
+    def _vote(self, replies: Sequence[Reply], asked: int, pooled: bool) -> Vote:
+        if not replies:
+            raise TooFewUpdates(f"none of the {asked} nodes that were asked replied. Raise the timeout, or check them.")
+        round = screen_replies(replies, self.model, asked, self.options.coordinatewise)
+        options = Options() if pooled else self.options
+        if options.graph is not None and self._graph_size not in (None, len(replies)):
             log(WARNING, "Solving centrally: the graph has %d nodes, but %d replied.", self._graph_size, len(replies))
             options = replace(options, graph=None)
-        shares = dict(zip(round.clients, self.weighting.weights([replies[i] for i in round.clients]), strict=True))
-        weights = [shares.get(index, 0.0) for index in range(round.total)]
-        round = replace(round, weights=read_weights(weights, round.total))
-        buffers = {str(key): NpyBuffer(slot) for key, slot in round.layout.slots.items() if slot}
-        result = run_pipeline(round, round.passes({key: buffer.tensor() for key, buffer in buffers.items()}), options)
-        _record_faults(replies, result.rejected)
-        usable = len(replies) - len(result.rejected)
-        needed = self.min_usable_replies or min(_FEWEST_FOR_ROBUSTNESS, (len(replies) + 1) // 2)
-        if usable < needed:
-            raise TooFewUpdates(f"{usable} of {len(replies)} replies are usable, and {needed} are needed")
-        return result, buffers
+        vote = take_vote(round, replies, asked, options, self.weighting, self.min_usable_replies)
+        if self.model:
+            self.notices.check_layout(self.model.update.layout.slots, round.layout.slots)
+        return vote
 
-    def _warn_of_weakness(self, result: Aggregation, replies: Sequence[Reply]) -> None:
-        if not result.converged:
-            log(WARNING, "The solver stopped at residual %.2g after %d steps.", result.residual, result.steps)
+    def _warn_of_weakness(self, vote: Vote, replies: Sequence[Reply]) -> None:
+        if not vote.result.converged:
+            log(WARNING, "The solver stopped at residual %.2g after %d steps.", vote.result.residual, vote.result.steps)
         known_faulty = sum(bool(reply.fault) and not reply.silent for reply in replies)
         if any(0 < getattr(step, "f", 0) <= known_faulty for step in self.options.pre):
             log(WARNING, "%d rejected replies use up f, so `pre` expects no further faulty client.", known_faulty)
 
-    def _metrics(self, accepted: list[Reply], function: MetricsFunction | None) -> dict[str, Any]:
+    def _metrics(
+        self, replies: Sequence[Reply], idle: Collection[int], function: MetricsFunction | None
+    ) -> dict[str, Any]:
+        accepted = [reply for reply in replies if not reply.fault]
         if function and accepted:
             try:
                 return dict(function([reply.original for reply in with_complete_metrics(accepted)]))
             except Exception as error:  # One client's odd metrics must not end the run.
                 log(WARNING, "Using medians, since the metrics aggregation function raised %s", quote(error, 200))
-        return self.median_metrics(accepted)
+        active = [reply for index, reply in enumerate(replies) if not reply.fault and index not in idle]
+        return self.median_metrics(active if 2 * len(active) >= len(accepted) else accepted)
 
 
-def _record_faults(replies: Sequence[Reply], rejected: Mapping[int, str]) -> None:
-    for index, reply in enumerate(replies):
-        reply.fault = rejected.get(index, reply.fault)
-
-
-def _report(replies: Sequence[Reply], result: Aggregation | None) -> RoundReport:
-    known = [(index, reply) for index, reply in enumerate(replies) if reply.node is not None]
+def _report(replies: Sequence[Reply], vote: Vote | None) -> RoundReport:
+    nodes = {index: reply.node for index, reply in enumerate(replies) if reply.node is not None}
+    rejected = {node: fault for index, node in nodes.items() if (fault := replies[index].fault)}
+    if vote is None:
+        return RoundReport(rejected, dict.fromkeys(nodes.values(), 0.0))
+    influence, distances = vote.result.influence.tolist(), vote.result.distances.tolist()
     return RoundReport(
-        rejected={reply.node: reply.fault for _, reply in known if reply.fault},
-        influence={reply.node: float(result.influence[index]) if result else 0.0 for index, reply in known},
-        distances={reply.node: float(result.distances[index]) for index, reply in known if result and not reply.fault},
+        rejected,
+        influence={node: influence[index] for index, node in nodes.items()},
+        distances={node: distances[index] for index, node in nodes.items() if node not in rejected},
+        suspects={nodes[index]: reason for index, reason in vote.result.suspects.items() if index in nodes},
     )
 
 
-def _account(stage: str, replies: Sequence[Reply]) -> dict[str, Any]:
-    """Log the rejections, and give them as metrics."""
+def _account(replies: Sequence[Reply]) -> dict[str, Any]:
     rejected = [reply for reply in replies if reply.fault]
-    log(INFO, "%s: Accepted %d of %d replies", stage, len(replies) - len(rejected), len(replies))
-    for reply in rejected:
-        log(WARNING, "\t> Rejected node %s: its reply %s", _describe(reply.node), reply.fault)
-    if 0 < len(replies) - len(rejected) < _FEWEST_FOR_ROBUSTNESS:
-        log(WARNING, "%s: With fewer than three usable replies, any one can steer the result.", stage)
     nodes: list[Any] = [reply.node for reply in rejected if reply.node is not None]
     return {"num-rejected": len(rejected), "rejected-node-ids": sorted(nodes)}
-
-
-def _describe(node: Hashable) -> str:
-    return "(unknown)" if node is None else quote(node)

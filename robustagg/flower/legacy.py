@@ -1,6 +1,7 @@
 """The drop-in replacement for `flwr.server.strategy.FedAvg`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from logging import WARNING
 from typing import Any
 
@@ -10,12 +11,14 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
 from robustagg.errors import quote
-from robustagg.flower.aggregator import Aggregator, DefenceArguments, Outcome, RoundReport
+from robustagg.flower.aggregator import Aggregator, DefenceArguments, Outcome
+from robustagg.flower.ledger import RoundReport
 from robustagg.flower.npy import NUMPY, by_position
 from robustagg.flower.replies import Reply
 
 __all__ = ["FedGeometricMedian"]
 
+_ID_LISTS = {"rejected-node-ids", "suspect-node-ids"}
 _LOSS = "EvaluateRes.loss"
 """The loss travels with the metrics, under a name that leaves the clients' own "loss" alone."""
 
@@ -37,7 +40,7 @@ class FedGeometricMedian(FedAvg):
 
     @property
     def last_round(self) -> RoundReport:
-        """Influence, distances and rejections by `ClientProxy.cid`, from the latest training round."""
+        """What happened to each client, by `ClientProxy.cid`, in the latest training round."""
         return self._aggregator.last_round
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
@@ -52,14 +55,19 @@ class FedGeometricMedian(FedAvg):
         self._aggregator.expect(by_position(parameters.tensors))
         # FedAvg fixes the sample's size before it waits, so clients that connect late would be left out.
         client_manager.wait_for(self.min_available_clients, timeout=86_400)
-        return super().configure_fit(server_round, parameters, client_manager)
+        instructions = super().configure_fit(server_round, parameters, client_manager)
+        self._aggregator.asked = [proxy.cid for proxy, _ in instructions]
+        self._aggregator.notices.check_sample(len(instructions), client_manager.num_available())
+        return instructions
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
         if self.fraction_evaluate:
             client_manager.wait_for(self.min_available_clients, timeout=86_400)
-        return super().configure_evaluate(server_round, parameters, client_manager)
+        instructions = super().configure_evaluate(server_round, parameters, client_manager)
+        self._aggregator.asked = [proxy.cid for proxy, _ in instructions]
+        return instructions
 
     def aggregate_fit(
         self,
@@ -69,7 +77,9 @@ class FedGeometricMedian(FedAvg):
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
         if failures and not self.accept_failures:
             return None, {}
-        outcome = self._aggregator.train(_read_results([*results, *failures]), self.fit_metrics_aggregation_fn)
+        pooled = len(results) > 1 and all(result.parameters is results[0][1].parameters for _, result in results)
+        replies = _read_results([*results, *failures])
+        outcome = self._aggregator.train(server_round, replies, self.fit_metrics_aggregation_fn, pooled)
         parameters = None if outcome.arrays is None else Parameters(list(outcome.arrays.values()), NUMPY)
         return parameters, _scalars(outcome)
 
@@ -95,19 +105,17 @@ def _read_results(results: Sequence[tuple[ClientProxy, FitRes | EvaluateRes] | B
 
 def _read_result(proxy: ClientProxy, result: FitRes | EvaluateRes) -> Reply:
     reply = Reply(getattr(proxy, "cid", None), (result.num_examples, result.metrics), count=result.num_examples)
-    reply.metrics = result.metrics
+    reply = replace(reply, metrics=result.metrics)
     if result.status.code != Code.OK:
-        reply.failed(result.status.message)
-    elif isinstance(result, EvaluateRes):
-        reply.metrics = {**result.metrics, _LOSS: result.loss}
-    elif result.parameters.tensor_type not in (NUMPY, ""):
-        reply.fault = f"has the unknown tensor_type {quote(result.parameters.tensor_type)}"
-    else:
-        reply.arrays = by_position(result.parameters.tensors)
-    return reply
+        return reply.failed(result.status.message)
+    if isinstance(result, EvaluateRes):
+        return replace(reply, metrics={**result.metrics, _LOSS: result.loss})
+    if result.parameters.tensor_type not in (NUMPY, ""):
+        return reply.rejected(f"has the unknown tensor_type {quote(result.parameters.tensor_type)}")
+    return replace(reply, arrays=by_position(result.parameters.tensors))
 
 
 def _scalars(outcome: Outcome) -> dict[str, Scalar]:
     """This API has no lists, so the ids are joined with commas."""
     metrics = {key: value for key, value in outcome.metrics.items() if key != _LOSS}
-    return metrics | {"rejected-node-ids": ",".join(map(str, metrics["rejected-node-ids"]))}
+    return metrics | {key: ",".join(map(str, metrics[key])) for key in metrics.keys() & _ID_LISTS}

@@ -1,7 +1,8 @@
 """Translation between Flower's Message API and the defence."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from logging import INFO
 
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
@@ -11,15 +12,29 @@ from flwr.serverapp.strategy import FedAvg
 
 from robustagg.errors import quote
 from robustagg.flower.aggregator import MetricsFunction
-from robustagg.flower.npy import NUMPY, read_npy
-from robustagg.flower.replies import Arrays, Reply
+from robustagg.flower.npy import NUMPY, Arrays, read_npy
+from robustagg.flower.replies import Reply
 
 RecordsFunction = Callable[[list[RecordDict], str], MetricRecord]
 _FLOWERS_MEAN = FedAvg().train_metrics_aggr_fn
+_SUPERLINK = 1
 
 
-def read_messages(messages: Iterable[Message], count_key: str, *, with_arrays: bool) -> list[Reply]:
-    return [_read_message(message, count_key, with_arrays) for message in messages]
+def read_messages(
+    messages: Iterable[Message], sent: Sequence[Message], count_key: str, with_arrays: bool
+) -> list[Reply]:
+    asked = {message.metadata.dst_node_id for message in sent}
+    by_id = {
+        message.metadata.message_id: message.metadata.dst_node_id for message in sent if message.metadata.message_id
+    }
+
+    def sender(message: Message) -> int | None:
+        """For a node that is offline, the SuperLink writes the error under its own id."""
+        source = message.metadata.src_node_id
+        on_behalf = message.has_error() and source not in asked and (asked or source == _SUPERLINK)
+        return by_id.get(message.metadata.reply_to_message_id) if on_behalf else source
+
+    return [_read_message(Reply(sender(message), message), count_key, with_arrays) for message in messages]
 
 
 def record_bytes(record: ArrayRecord) -> Arrays:
@@ -29,7 +44,7 @@ def record_bytes(record: ArrayRecord) -> Arrays:
 def bytes_record(arrays: Arrays) -> ArrayRecord:
     record = ArrayRecord()
     for key, data in arrays.items():
-        view = read_npy(data).numpy()
+        view = read_npy(data)
         record[key] = Array(dtype=str(view.dtype), shape=view.shape, stype=NUMPY, data=data)
     return record
 
@@ -41,30 +56,28 @@ def own_metrics_function(function: RecordsFunction, count_key: str) -> MetricsFu
     return lambda messages: function([message.content for message in messages], count_key)
 
 
-def wait_for_nodes(grid: Grid, count: int) -> None:
+def wait_for_nodes(grid: Grid, count: int) -> int:
     """FedAvg fixes the sample's size before it waits, so nodes that connect late would be left out."""
     while (connected := len(list(grid.get_node_ids()))) < count:
         log(INFO, "Waiting for nodes: %d of %d are connected.", connected, count)
         time.sleep(1)
+    return connected
 
 
-def _read_message(message: Message, count_key: str, with_arrays: bool) -> Reply:
-    reply = Reply(message.metadata.src_node_id, message)
+def _read_message(reply: Reply, count_key: str, with_arrays: bool) -> Reply:
+    message = reply.original
     if message.has_error():
         return reply.failed(message.error.reason)
     metric_records = list(message.content.metric_records.values())
     array_records = list(message.content.array_records.values())
     if len(metric_records) != 1:
-        reply.fault = f"has {len(metric_records)} MetricRecords, where 1 is expected"
-        return reply
-    reply.count = metric_records[0].get(count_key)
-    reply.metrics = {key: value for key, value in metric_records[0].items() if key != count_key}
+        return reply.rejected(f"has {len(metric_records)} MetricRecords, where 1 is expected")
+    metrics = {key: value for key, value in metric_records[0].items() if key != count_key}
+    reply = replace(reply, count=metric_records[0].get(count_key), metrics=metrics)
     if not with_arrays:
         return reply
     if len(array_records) != 1:
-        reply.fault = f"has {len(array_records)} ArrayRecords, where 1 is expected"
-    elif unknown := [array.stype for array in array_records[0].values() if array.stype != NUMPY]:
-        reply.fault = f"has an array with the unknown stype {quote(unknown[0])}"
-    else:
-        reply.arrays = record_bytes(array_records[0])
-    return reply
+        return reply.rejected(f"has {len(array_records)} ArrayRecords, where 1 is expected")
+    if unknown := [array.stype for array in array_records[0].values() if array.stype != NUMPY]:
+        return reply.rejected(f"has an array with the unknown stype {quote(unknown[0])}")
+    return replace(reply, arrays=record_bytes(array_records[0]))

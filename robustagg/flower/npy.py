@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -10,29 +11,48 @@ from numpy.lib import format as npy_format
 from torch import Tensor
 
 from robustagg.errors import UnusableUpdate, quote
-from robustagg.inputs.containers import check_dtype, view_as_tensor
-from robustagg.inputs.layout import Slot
+from robustagg.inputs.arrays import NotNumeric, Slot, read_array
+from robustagg.inputs.containers import Branch, Layout, Update, name_entry
 
+Arrays = Mapping[str, bytes]
+"""A model as .npy bytes by name."""
 NUMPY = "numpy.ndarray"
 """Flower's name for this serialisation."""
-_LONGEST_HEADER = 4096
-_HEADER_READERS = {1: npy_format.read_array_header_1_0, 2: npy_format.read_array_header_2_0}
+_LONGEST_HEADER = 40_012
+"""NumPy reads up to 10,000 characters, of up to four bytes each."""
 
 
-def read_npy(data: bytes, expected_shape: tuple[int, ...] | None = None) -> Tensor:
+def read_npy(data: bytes) -> np.ndarray:
     """A view of the bytes, or UnusableUpdate. Nothing is allocated on the header's word."""
     length_end = 10 if data[6:7] == b"\x01" else 12
     start = length_end + int.from_bytes(data[8:length_end], "little")
     shape, fortran_order, dtype = _read_header(bytes(data[: min(start, _LONGEST_HEADER)]))
-    if expected_shape not in (None, shape):
-        raise UnusableUpdate(f"has shape {quote(shape)} where {expected_shape} is expected")
-    if len(data) - start != math.prod(shape) * dtype.itemsize:
+    if len(data) - start < math.prod(shape) * dtype.itemsize:
         raise UnusableUpdate(f"has {len(data) - start} bytes of data, which does not fit its shape {quote(shape)}")
     try:
-        array = np.ndarray(shape, dtype, data, start, order="F" if fortran_order else "C")
+        return np.ndarray(shape, dtype, data, start, order="F" if fortran_order else "C")
     except (ValueError, TypeError):
         raise UnusableUpdate(f"has the impossible shape {quote(shape)}") from None
-    return view_as_tensor(array)
+
+
+def read_arrays(arrays: Arrays) -> Update:
+    """Arrays of text, dates or records become constants."""
+    layout = Layout(Branch(dict, tuple((key, None) for key in arrays)), dict.fromkeys(arrays), {})
+    update = Update(layout, {})
+    for key, data in arrays.items():
+        try:
+            update.tensors[key], layout.slots[key] = read_array(array := read_npy(data))
+        except NotNumeric:
+            layout.constants[key] = array
+        except UnusableUpdate as fault:
+            raise UnusableUpdate(name_entry(key, fault)) from None
+    return update
+
+
+def npy_bytes(array: object) -> bytes:
+    stream = io.BytesIO()
+    np.save(stream, np.asarray(array), allow_pickle=False)
+    return stream.getvalue()
 
 
 def by_position(arrays: list[bytes]) -> dict[str, bytes]:
@@ -46,9 +66,7 @@ class NpyBuffer:
     def __init__(self, slot: Slot) -> None:
         self.shape, self.dtype = slot.shape, np.dtype(str(slot.dtype).removeprefix("torch."))
         self._stream = io.BytesIO()
-        header = {"descr": self.dtype.str, "fortran_order": False, "shape": slot.shape}
-        npy_format.write_array_header_1_0(self._stream, header)
-        self._start = self._stream.tell()
+        self._start = self._stream.write(_write_header(slot.shape, self.dtype, slot.is_complex))
         if slot.size:
             self._stream.seek(self._start + slot.size * self.dtype.itemsize - 1)
             self._stream.write(b"\0")
@@ -64,12 +82,33 @@ class NpyBuffer:
 
 
 @lru_cache(maxsize=1024)
+def _write_header(shape: tuple[int, ...], dtype: np.dtype, is_complex: bool) -> bytes:
+    if is_complex:
+        shape, dtype = shape[:-1], np.dtype(f"c{2 * dtype.itemsize}")
+    stream = io.BytesIO()
+    npy_format.write_array_header_1_0(stream, {"descr": dtype.str, "fortran_order": False, "shape": shape})
+    return stream.getvalue()
+
+
+@lru_cache(maxsize=1024)
 def _read_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
-    stream = io.BytesIO(header)
     try:
-        major, _ = npy_format.read_magic(stream)
-        shape, fortran_order, dtype = _HEADER_READERS[major](stream)
+        stream = io.BytesIO(header)
+        version = npy_format.read_magic(stream)
+        if version == (3, 0):
+            # NumPy has no public reader for this version, which is 2.0 in UTF-8.
+            text = header[12:].decode().encode("latin-1", "backslashreplace")
+            stream = io.BytesIO(len(text).to_bytes(4, "little") + text)
+        readers = {(1, 0): npy_format.read_array_header_1_0} | dict.fromkeys(
+            [(2, 0), (3, 0)], npy_format.read_array_header_2_0
+        )
+        shape, fortran_order, dtype = readers[version](stream)
     except Exception:  # Damaged headers make NumPy raise errors of half a dozen unrelated kinds.
         raise UnusableUpdate(f"is not a readable .npy array (it starts {quote(header, 30)})") from None
-    check_dtype(dtype)
+    if dtype.hasobject:
+        raise UnusableUpdate(f"has dtype {quote(str(dtype))}, which needs pickle; send numbers")
+    if dtype.kind == "V" and not dtype.names:
+        raise UnusableUpdate(f"has the raw dtype {dtype}, which is what bfloat16 becomes in .npy; send float32")
+    if not dtype.itemsize or min(shape, default=0) < 0:
+        raise UnusableUpdate(f"has the impossible shape {quote(shape)} or dtype {quote(str(dtype))}")
     return shape, fortran_order, dtype

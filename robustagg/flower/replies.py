@@ -1,25 +1,17 @@
-"""Replies and the global model in a form that is the same on both of Flower's APIs."""
+"""Replies in a form that is the same on both of Flower's APIs."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from robustagg.errors import UnusableUpdate, quote
-from robustagg.flower.npy import read_npy
-from robustagg.inputs.containers import Entry, Key, Update, name_entry
-from robustagg.inputs.layout import Layout, Shapes, check_keys, shapes_of, vote_layout
-from robustagg.inputs.round import Round
-from robustagg.inputs.screening import Chosen, enrol, screen_unpacked
-
-Arrays = Mapping[str, bytes]
-"""A model as .npy bytes by name."""
+from robustagg.errors import list_some, quote
+from robustagg.flower.npy import Arrays
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Reply:
     node: Hashable
+    """None if Flower does not say."""
     original: Any
     """The API's own object, for the user's functions."""
     arrays: Arrays = field(default_factory=dict)
@@ -32,17 +24,11 @@ class Reply:
     """Whether it is an error, and so holds no update."""
 
     def failed(self, reason: object) -> "Reply":
-        self.fault, self.silent = f"is an error: {quote(reason, 200)}", True
-        return self
+        return replace(self, fault=f"is an error: {quote(reason, 200)}", silent=True)
 
-
-class Model(NamedTuple):
-    """The global model, which replies are held to."""
-
-    update: Update
-    layout: Layout
-    unbounded: frozenset[Key]
-    """Entries that hold inf or NaN already. They take the coordinate-wise median."""
+    def rejected(self, fault: str | None) -> "Reply":
+        """The first fault stands."""
+        return self if self.fault or not fault else replace(self, fault=fault)
 
 
 def in_canonical_order(replies: Sequence[Reply]) -> list[Reply]:
@@ -50,48 +36,13 @@ def in_canonical_order(replies: Sequence[Reply]) -> list[Reply]:
     return sorted(replies, key=lambda r: (sorted(r.arrays.items()), repr((r.count, sorted(r.metrics.items())))))
 
 
-def read_model(arrays: Arrays) -> Model | None:
-    if not arrays:
-        return None
-    try:
-        update = read_arrays(arrays, None)
-    except UnusableUpdate as fault:
-        raise ValueError(f"the global model must hold arrays of real numbers, but it {fault}") from None
-    unbounded = (key for key, entry in update.entries.items() if entry and not _is_finite(entry.tensor.numpy()))
-    return Model(update, vote_layout([update], None), frozenset(unbounded))
-
-
-def _is_finite(values: np.ndarray) -> bool:
-    """The two ends show NaN and inf, where a mask would take a quarter of a model's memory."""
-    return bool(np.isfinite([values.min(initial=0), values.max(initial=0)]).all())
-
-
-def read_arrays(arrays: Arrays, expected: Shapes | None) -> Update:
-    if expected is not None:
-        check_keys(arrays, expected)
-    entries: dict[Key, Entry | None] = {}
-    for key, data in arrays.items():
-        try:
-            entries[key] = Entry(read_npy(data, expected[key] if expected else None), "numpy")
-        except UnusableUpdate as fault:
-            raise UnusableUpdate(name_entry(key, fault)) from None
-    return Update(dict, entries)
-
-
-def screen_replies(replies: Sequence[Reply], model: Model | None, coordinatewise: Chosen) -> Round:
-    """Hold each reply to the model that was sent, whose keys, order, shapes and dtypes the result takes."""
-    expected = model and shapes_of(model.update)
-    rejected = {index: reply.fault for index, reply in enumerate(replies) if reply.fault}
-    readable: dict[int, Update] = {}
-    for index, reply in enumerate(replies):
-        if index not in rejected:
-            try:
-                readable[index] = read_arrays(reply.arrays, expected)
-            except UnusableUpdate as fault:
-                rejected[index] = str(fault)
-    if model is None:
-        round = enrol(*screen_unpacked(readable, rejected, None), None, coordinatewise)
-    else:
-        round = enrol(model.layout, readable, rejected, model.update, coordinatewise)
-        round = replace(round, unbounded=model.unbounded, statistics=round.statistics | model.unbounded)
-    return replace(round, silent=sum(reply.silent for reply in replies))
+def name_failures(replies: Sequence[Reply], asked: Sequence[Hashable]) -> tuple[list[Reply], list[Hashable]]:
+    """Errors without a sender belong to the nodes that gave no other reply. Gives the nodes left unheard too."""
+    heard = {reply.node for reply in replies}
+    unheard = [node for node in asked if node not in heard]
+    nameless = [reply for reply in replies if reply.node is None and reply.silent]
+    if len(nameless) != len(unheard):
+        return list(replies), unheard
+    fault = list_some(sorted({str(reply.fault) for reply in nameless}), 2, ", or ")
+    named = [replace(reply, node=node, fault=fault) for reply, node in zip(nameless, unheard, strict=True)]
+    return [reply for reply in replies if reply.node is not None or not reply.silent] + named, []

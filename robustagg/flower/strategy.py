@@ -1,7 +1,9 @@
 """The drop-in replacement for FedAvg."""
 
+import inspect
 from typing import Unpack, cast
 
+from flwr.server.strategy import FedAvg as LegacyFedAvg
 from flwr.serverapp.strategy import FedAvg, Strategy
 
 from robustagg.flower.aggregator import Aggregator, DefenceArguments
@@ -19,8 +21,8 @@ class FedGeometricMedian(MedianStrategy, FedAvg):
         client_weights: "uniform" ignores the clients' example counts. "capped" follows them, truncated so that no
             `max_faulty` clients hold half of the weight. "reported" trusts them, so one liar can steer the model.
         max_faulty: For "capped". By default the largest minority of each round.
-        min_usable_replies: With fewer, the previous model is kept. By default 3, or half of the replies if that is
-            less.
+        min_usable_replies: With fewer, the previous model is kept. By default 3, or half of the nodes that were
+            asked if that is less.
     """
 
     def __init__(
@@ -37,6 +39,11 @@ class FedGeometricMedian(MedianStrategy, FedAvg):
         evaluate_metrics_aggr_fn: RecordsFunction | None = None,
         **options: Unpack[DefenceArguments],
     ) -> None:
+        for name in sorted(options.keys() & inspect.signature(LegacyFedAvg).parameters.keys()):
+            raise TypeError(
+                f"{name} is an argument of the legacy flwr.server.strategy.FedAvg. To replace that class, "
+                "use robustagg.flower.legacy.FedGeometricMedian."
+            )
         super().__init__(
             fraction_train,
             fraction_evaluate,

@@ -23,11 +23,11 @@ class Weighting:
             check_integer("max_faulty", max_faulty, 0)
         self.kind, self.max_faulty = kind, max_faulty
 
-    def reject_bad_counts(self, replies: Sequence[Reply]) -> None:
+    def count_fault(self, reply: Reply) -> str | None:
         """A count that is not used cannot be at fault."""
-        for reply in replies if self.kind != "uniform" else ():
-            if not reply.fault and usable_count(reply) is None:
-                reply.fault = f"claims {quote(reply.count)} examples, where a number of at least 0 is needed"
+        if self.kind == "uniform" or usable_count(reply) is not None:
+            return None
+        return f"claims {quote(reply.count)} examples, where a number of at least 0 is needed"
 
     def weights(self, replies: Sequence[Reply]) -> list[float]:
         """One for each of these accepted replies."""

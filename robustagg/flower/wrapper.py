@@ -3,15 +3,20 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Unpack
+from logging import WARNING
+from typing import Any, Unpack
 
-import numpy as np
-from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.common import log
+from flwr.server.strategy import Strategy as LegacyStrategy
 from flwr.serverapp import strategy as flower
-from flwr.serverapp.strategy import FedAvg, Strategy
+from flwr.serverapp.strategy import FedAvg, Result, Strategy
 
+from robustagg.errors import quote
 from robustagg.flower.aggregator import Aggregator, DefenceArguments, Outcome
 from robustagg.flower.base import MedianStrategy
+from robustagg.flower.delegation import attributes, start_through
+from robustagg.flower.server_step import ServerStep
 
 _NEED_SINGLE_REPLIES = (
     flower.Bulyan,
@@ -30,7 +35,7 @@ class RobustStrategy(MedianStrategy):
 
     Args:
         strategy: FedAvg, FedAvgM, FedAdam, FedYogi, FedAdagrad, FedProx, or a subclass. It keeps its sampling, its
-            configuration and its server step, which BatchNorm statistics and counters bypass.
+            configuration, its `start` and its server step, which BatchNorm statistics and counters bypass.
         **options: As for `FedGeometricMedian`.
     """
 
@@ -48,20 +53,30 @@ class RobustStrategy(MedianStrategy):
     def _sampler(self) -> Strategy:
         return self.strategy
 
+    def _run(self, *arguments: Any, **keywords: Any) -> Result:
+        before = self.last_round
+        result = start_through(self, self.strategy, *arguments, **keywords)
+        if self.last_round is before and getattr(result, "train_metrics_clientapp", None):
+            name = type(self.strategy).__name__
+            log(
+                WARNING, "No protection: %s.start trained without calling self.aggregate_train. Call that method.", name
+            )
+        return result
+
     def _finish_train(
         self, server_round: int, median: ArrayRecord, outcome: Outcome
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        # The step on a statistic is thrown away, so it may as well be NaN.
-        with self._only_reply(outcome, "train_metrics_aggr_fn") as reply, np.errstate(invalid="ignore"):
+        step = ServerStep(median, self._sent, outcome.statistics)
+        with self._only_reply(outcome, "train_metrics_aggr_fn") as reply, step.guarding(self.strategy):
             reply.content[self.strategy.arrayrecord_key] = ArrayRecord(dict(median))
             stepped, metrics = self.strategy.aggregate_train(server_round, [reply])
-        if stepped is None:
-            return None, metrics
-        for key, array in list(median.items()):
-            if key not in self._aggregator.statistics:
-                # FedAdam steps in float64, while the clients go on in the model's own dtype.
-                median[key] = Array(stepped[key].numpy().astype(array.dtype, copy=False))
-        return median, metrics
+        if stepped is not None and (keys := step.keep_variances_positive(stepped)):
+            self._aggregator.notices.once(
+                "The step of %s made %s negative, which looks like a variance. The model that is sent has the median "
+                "there, unlike any copy that it saved. Leave such entries out of the step.",
+                *(type(self.strategy).__name__, quote(keys[0])),
+            )
+        return stepped, metrics
 
     def _finish_evaluate(self, server_round: int, outcome: Outcome) -> MetricRecord | None:
         with self._only_reply(outcome, "evaluate_metrics_aggr_fn") as reply:
@@ -71,13 +86,9 @@ class RobustStrategy(MedianStrategy):
     def _only_reply(self, outcome: Outcome, function_name: str) -> Iterator[Message]:
         """A reply that stands for the round. Its metrics are aggregated already, so they are passed through."""
         metrics = MetricRecord(outcome.metrics | {self.strategy.weighted_by_key: 1})
-        function = getattr(self.strategy, function_name)
-        setattr(self.strategy, function_name, lambda *_: MetricRecord(outcome.metrics))
-        try:
+        with attributes(self.strategy, {function_name: lambda *_: MetricRecord(outcome.metrics)}):
             metadata = copy.copy(outcome.accepted[0].original.metadata)
             yield Message(RecordDict({"metrics": metrics}), metadata=metadata)  # type: ignore[call-overload]
-        finally:
-            setattr(self.strategy, function_name, function)
 
 
 def _refusal(strategy: object) -> str | None:
@@ -87,6 +98,8 @@ def _refusal(strategy: object) -> str | None:
         return "it needs the single replies, and would be given only their median"
     if isinstance(strategy, MedianStrategy):
         return "it takes the geometric median already"
+    if isinstance(strategy, LegacyStrategy):
+        return "it belongs to the legacy API, for which there is robustagg.flower.legacy.FedGeometricMedian"
     if not isinstance(strategy, FedAvg):
         return "it must be an instance of flwr.serverapp.strategy.FedAvg or of a subclass, such as FedAdam()"
     return None

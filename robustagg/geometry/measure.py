@@ -73,3 +73,12 @@ def _in_typical_units(geometry: Geometry, exponents: Tensor) -> Geometry:
     vanishing = magnitudes - unit < -_HORIZON
     true_lengths = torch.where(beyond | vanishing, norms * torch.exp2(exponents), 0)
     return replace(geometry, lengths=lengths.masked_fill_(vanishing, 0), unit=unit, true_lengths=true_lengths)
+
+
+@torch.inference_mode()
+def lengths_from_origin(passes: Passes, clients: tuple[int, ...]) -> Tensor:
+    """How far each of these clients, which hold no NaN or inf, has moved. It takes a pass of its own."""
+    plan = Plan((*clients, ORIGIN), torch.float64, streaming=True, centre=len(clients))
+    geometry = measure(passes, plan, torch.ones(len(clients), dtype=torch.float64, device="cpu"), guess_centre=False)
+    assert isinstance(geometry, Geometry)
+    return geometry.true_distances(geometry.lengths)[:-1]

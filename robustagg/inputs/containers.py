@@ -1,116 +1,155 @@
-"""One client's update, taken out of its container as tensors and put back."""
+"""One client's update, taken out of its containers as tensors by key, and put back."""
 
+import copy
+import dataclasses
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
-from types import SimpleNamespace
-from typing import Any, Literal, NamedTuple
+from collections.abc import Hashable, Iterator, Mapping, MappingView
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
 from robustagg.errors import UnusableUpdate, quote
+from robustagg.inputs.arrays import NotNumeric, Slot, is_array, read_array, write_array
 
 Key = Hashable
-Library = Literal["torch", "numpy", "python"]
+"""A name or a position, or in nested containers a tuple of them."""
 BARE = None
 """The key of an update that is a single array."""
-
-_DTYPES = {torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.bool}
-_DTYPES |= {getattr(torch, f"{sign}int{bits}") for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_PAIRS = "pairs"
 
 
-class Entry(NamedTuple):
-    tensor: Tensor
-    library: Library
+class Branch(NamedTuple):
+    """A container without its contents."""
+
+    kind: Any
+    """A dictionary type, a dataclass, a quantised dtype, pytree's description of a node, or _PAIRS."""
+    children: tuple[tuple[Hashable, "Branch | None"], ...]
+    extra: Any = None
+    """A state dict's `_metadata`, or the axis of a quantised tensor's scales."""
+
+
+class Layout(NamedTuple):
+    tree: Branch | None
+    """None for a single array."""
+    slots: dict[Key, Slot | None]
+    """None for a missing gradient, and for a constant."""
+    constants: dict[Key, object]
+    """The entries that are not numbers."""
 
 
 class Update(NamedTuple):
-    container: type | None
-    """None for a single array."""
-    entries: dict[Key, Entry | None]
-    """None is a missing gradient."""
+    layout: Layout
+    tensors: dict[Key, Tensor]
 
 
 def unpack(update: object) -> Update:
     """Read an update without copying it, or raise UnusableUpdate."""
-    if isinstance(update, nn.Module):
-        update = update.state_dict()
-    if isinstance(update, Mapping):
-        container: type = OrderedDict if isinstance(update, OrderedDict) else dict
-        return Update(container, {key: _read_named(key, value) for key, value in update.items()})
-    if isinstance(update, list | tuple) and any(isinstance(item, Tensor | np.ndarray | None) for item in update):
-        container = tuple if isinstance(update, tuple) else list
-        return Update(container, {key: _read_named(key, value) for key, value in enumerate(update)})
-    return Update(None, {BARE: read_entry(update)})
-
-
-def pack(update: Update) -> Any:
-    """The inverse of `unpack`."""
-    values = {key: _write_entry(entry) for key, entry in update.entries.items()}
-    if update.container is None:
-        return values[BARE]
-    return update.container(values if issubclass(update.container, dict) else values.values())
-
-
-def read_entry(value: object) -> Entry:
-    if isinstance(value, Tensor):
-        if value.layout != torch.strided or value.is_nested:
-            raise UnusableUpdate("is a sparse or nested tensor; make it dense with to_dense()")
-        if nn.parameter.is_lazy(value) or value.is_meta:
-            raise UnusableUpdate("is uninitialised or on the meta device, so it holds no values")
-        if value.dtype not in _DTYPES:
-            raise UnusableUpdate(_dtype_reason(value.dtype))
-        return Entry(value.detach(), "torch")
-    if isinstance(value, np.ndarray | np.generic):
-        return Entry(view_as_tensor(np.asarray(value)), "numpy")
-    if not isinstance(value, int | float | list | tuple):
-        raise UnusableUpdate(f"is a {type(value).__name__}, not an array of real numbers")
+    found = Update(Layout(None, {}, {}), {})
     try:
-        return Entry(view_as_tensor(np.asarray(value)), "python")
-    except (ValueError, TypeError, RuntimeError):
-        raise UnusableUpdate("is not a rectangular list of numbers") from None
+        tree = _take_apart(update, (), found)
+    except UnusableUpdate:
+        raise
+    except Exception as error:  # The update's own methods may raise anything, and it may contain itself.
+        raise UnusableUpdate(f"could not be read: {quote(error, 120)}") from None
+    if not found.tensors and (tree is None or found.layout.constants):
+        raise UnusableUpdate(f"is a {type(update).__name__} that holds no array of numbers")
+    return Update(found.layout._replace(tree=tree), found.tensors)
 
 
-def view_as_tensor(array: np.ndarray) -> Tensor:
-    """Share an array's memory, read-only or not. Only forms that torch cannot address are copied."""
-    check_dtype(array.dtype)
-    native = np.dtype(f"{array.dtype.kind}{min(array.itemsize, 8)}")
-    addressable = array.flags.aligned and all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
-    if array.dtype != native or not addressable or not array.size:
-        with np.errstate(over="ignore"):
-            return torch.from_numpy(array.astype(native))
-    if not array.flags.writeable or array.dtype.char != native.char:
-        # torch warns about read-only memory, and hiding a warning is not thread-safe. Nothing here writes to it.
-        interface = array.__array_interface__
-        interface["data"] = (interface["data"][0], False)
-        array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
-    return torch.from_numpy(array)
+def pack(layout: Layout, tensors: Mapping[Key, Tensor]) -> Any:
+    """The inverse of `unpack`."""
 
+    def build(branch: Branch | None, path: tuple[Hashable, ...]) -> Any:
+        if branch is not None:
+            return _put_together(branch, {name: build(child, (*path, name)) for name, child in branch.children})
+        slot = layout.slots[key := _key_of(path)]
+        return write_array(tensors[key], slot) if slot else copy.deepcopy(layout.constants.get(key))
 
-def check_dtype(dtype: np.dtype) -> None:
-    if dtype.kind not in "fiub":
-        raise UnusableUpdate(_dtype_reason(dtype))
+    return build(layout.tree, ())
 
 
 def name_entry(key: Key, reason: object) -> str:
     return str(reason) if key is BARE else f"has an entry {quote(key)} that {reason}"
 
 
-def _dtype_reason(dtype: object) -> str:
-    return f"has dtype {quote(str(dtype))}, but only real floats, integers and bools can be aggregated"
+def _key_of(path: tuple[Hashable, ...]) -> Key:
+    return path if len(path) > 1 else path[0] if path else BARE
 
 
-def _read_named(key: Key, value: object) -> Entry | None:
+def _take_apart(node: Any, path: tuple[Hashable, ...], found: Update) -> Branch | None:
+    if opened := _open(node):
+        kind, children, extra = opened
+        return Branch(kind, tuple((name, _take_apart(child, (*path, name), found)) for name, child in children), extra)
+    key = _key_of(path)
+    if key in found.layout.slots:
+        raise UnusableUpdate(name_entry(key, "is named twice"))
+    found.layout.slots[key] = None
     try:
-        return None if value is None else read_entry(value)
+        if is_array(node):
+            found.tensors[key], found.layout.slots[key] = read_array(node)
+            return None
     except UnusableUpdate as fault:
-        raise UnusableUpdate(name_entry(key, fault)) from None
+        if not (path and isinstance(fault, NotNumeric)):
+            raise UnusableUpdate(name_entry(key, fault)) from None
+    if node is not None:
+        found.layout.constants[key] = node
+    return None
 
 
-def _write_entry(entry: Entry | None) -> Any:
-    if entry is None:
+def _open(node: Any) -> tuple[Any, Any, Any] | None:
+    """A container's kind, its named children and what else it needs; or None for a leaf."""
+    if isinstance(node, Tensor):
+        return _open_quantised(node) if node.is_quantized else None
+    if isinstance(node, nn.Module):
+        node = node.state_dict()
+    if isinstance(node, Mapping):
+        return OrderedDict if isinstance(node, OrderedDict) else dict, node.items(), getattr(node, "_metadata", None)
+    if isinstance(node, Iterator | MappingView) and not hasattr(node, "read"):
+        node = list(node)  # type: ignore[arg-type]
+        if node and all(type(item) is tuple and len(item) == 2 and isinstance(item[0], str) for item in node):
+            return _PAIRS, node, None
+    elif is_array(node):
         return None
-    if entry.library == "torch":
-        return entry.tensor
-    return entry.tensor.numpy() if entry.library == "numpy" else entry.tensor.tolist()
+    if dataclasses.is_dataclass(node) and not isinstance(node, type):
+        return type(node), [(field.name, getattr(node, field.name)) for field in dataclasses.fields(node)], None
+    if isinstance(node, list | tuple) and not hasattr(node, "_fields"):
+        node = tuple(node) if isinstance(node, tuple) else list(node)
+    children, spec = pytree.tree_flatten(node, is_leaf=lambda child: child is not node)
+    return (
+        None
+        if spec.is_leaf()
+        else (spec, zip(getattr(node, "_fields", range(len(children))), children, strict=True), None)
+    )
+
+
+def _open_quantised(tensor: Tensor) -> tuple[Any, Any, Any]:
+    if tensor.qscheme() == torch.per_tensor_affine:
+        scale, zero, axis = tensor.q_scale(), tensor.q_zero_point(), None
+    else:
+        scale, zero = tensor.q_per_channel_scales(), tensor.q_per_channel_zero_points()  # type: ignore[assignment]
+        axis = tensor.q_per_channel_axis()
+    return tensor.dtype, [("values", tensor.dequantize()), ("q_scale", scale), ("q_zero_point", zero)], axis
+
+
+def _put_together(branch: Branch, children: dict[Any, Any]) -> Any:
+    kind, _, extra = branch
+    if kind in (dict, OrderedDict):
+        container = kind(children)
+        if extra is not None and kind is OrderedDict:
+            container._metadata = copy.deepcopy(extra)
+        return container
+    if kind == _PAIRS:
+        return list(children.items())
+    if isinstance(kind, torch.dtype):
+        values, scale, zero = children.values()
+        if extra is None:
+            return torch.quantize_per_tensor(values, scale, zero, kind)
+        return torch.quantize_per_channel(values, scale, zero, extra, kind)
+    if isinstance(kind, type):
+        instance: object = object.__new__(kind)
+        for name, value in children.items():
+            object.__setattr__(instance, name, value)
+        return instance
+    return pytree.tree_unflatten(children.values(), kind)

@@ -1,70 +1,64 @@
-"""The keys, shapes and dtypes that a round's updates are held to, and that its result takes."""
+"""Vote on the keys, shapes and dtypes that a round's updates are held to, and that its result takes."""
 
-import math
+import pickle
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from robustagg.errors import UnusableUpdate, quote
-from robustagg.inputs.containers import BARE, Entry, Key, Library, Update, name_entry
+from robustagg.errors import TooFewUpdates, UnusableUpdate, quote
+from robustagg.inputs.arrays import Slot
+from robustagg.inputs.containers import BARE, Key, Layout, name_entry
 
 T = TypeVar("T", bound=Hashable)
-_HUGE_PAGE_ELEMENTS = 1 << 20
+Slots = Mapping[Key, Slot | None]
 
 
-class Slot(NamedTuple):
-    """What one entry of the result looks like."""
-
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-    device: torch.device
-    library: Library
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    def allocate(self) -> Tensor:
-        if self.device.type == "cpu" and self.dtype != torch.bfloat16 and self.size >= _HUGE_PAGE_ELEMENTS:
-            # NumPy asks for huge pages, which more than halves the cost of first touching a large result.
-            return torch.from_numpy(np.empty(self.shape, str(self.dtype).removeprefix("torch.")))
-        return torch.empty(self.shape, dtype=self.dtype, device=self.device)
+def majority_slots(layouts: Sequence[Layout]) -> Slots:
+    """The keys that most updates have, each with its commonest shape, or None if most have no array there."""
+    if _all_alike(layouts):
+        return layouts[0].slots
+    keys = _commonest(frozenset(layout.slots) for layout in layouts)
+    voters = [layout.slots for layout in layouts if layout.slots.keys() == keys]
+    return {
+        key: _commonest_outline([slot for slots in voters if (slot := slots[key])], len(voters)) for key in voters[0]
+    }
 
 
-class Layout(NamedTuple):
-    container: type | None
-    slots: dict[Key, Slot | None]
-    """None where most clients' gradient is missing, since a minority must not choose the shape."""
+def check_fit(given: Layout, expected: Slots) -> None:
+    if given.slots == expected:
+        return
+    _check_keys(set(given.slots), set(expected))
+    for key, slot in given.slots.items():
+        if (wanted := expected[key]) and (fault := _misfit(slot, given.constants.get(key), wanted)):
+            raise UnusableUpdate(name_entry(key, fault))
 
 
-Shapes = dict[Key, tuple[int, ...] | None]
+def vote_layout(layouts: Sequence[Layout], origin: Layout | None) -> Layout:
+    """What most of these layouts, which agree on keys and shapes, look like. The origin breaks ties."""
+    first = [origin] if origin else []
+    tree, _ = _commonest_equal([layout.tree for layout in layouts], [layout.tree for layout in first])
+    keys = next(layout.slots for layout in layouts if _equal(layout.tree, tree))
+    slots = dict(keys) if _all_alike(layouts) else {key: _vote_slot(key, layouts, first) for key in keys}
+    if (bare := slots.get(BARE)) and not bare.dtype.is_floating_point:
+        dtype = torch.get_default_dtype() if bare.library == "torch" else torch.float64
+        slots[BARE] = bare._replace(dtype=dtype, narrow=None)
+    return Layout(tree, slots, {key: _vote_constant(key, layouts, origin) for key, slot in slots.items() if not slot})
 
 
-def slot_for(key: Key, entry: Entry) -> Slot:
-    tensor, dtype = entry.tensor, entry.tensor.dtype
-    if key is BARE and not dtype.is_floating_point:
-        dtype = torch.get_default_dtype() if entry.library == "torch" else torch.float64
-    return Slot(tuple(tensor.shape), dtype, tensor.device, entry.library)
+def _all_alike(layouts: Sequence[Layout]) -> bool:
+    return all(layout.slots == layouts[0].slots for layout in layouts)
 
 
-def shapes_of(update: Update) -> Shapes:
-    return {key: entry and tuple(entry.tensor.shape) for key, entry in update.entries.items()}
+def _commonest_outline(given: list[Slot], voters: int) -> Slot | None:
+    if 2 * len(given) < voters:
+        return None
+    outline = _commonest(slot.outline for slot in given)
+    return _commonest(slot for slot in given if slot.outline == outline)
 
 
-def majority_shapes(updates: Sequence[Update]) -> Shapes:
-    """The keys that most updates have, each with its commonest shape, or None if most lack its gradient."""
-    keys = _commonest(frozenset(update.entries) for update in updates)
-    voters = [update.entries for update in updates if update.entries.keys() == keys]
-    given = {key: [tuple(entry.tensor.shape) for entries in voters if (entry := entries[key])] for key in voters[0]}
-    return {key: _commonest(shapes) if 2 * len(shapes) >= len(voters) else None for key, shapes in given.items()}
-
-
-def check_keys(given: Iterable[Key], expected: Iterable[Key]) -> None:
-    given, expected = set(given), set(expected)
+def _check_keys(given: set[Key], expected: set[Key]) -> None:
     if given == expected:
         return
     if {BARE} in (given, expected):
@@ -77,36 +71,70 @@ def check_keys(given: Iterable[Key], expected: Iterable[Key]) -> None:
     raise UnusableUpdate(" and ".join(faults))
 
 
-def check_shapes(update: Update, expected: Shapes) -> None:
-    check_keys(update.entries, expected)
-    for key, shape in shapes_of(update).items():
-        if None not in (shape, expected[key]) and shape != expected[key]:
-            raise UnusableUpdate(name_entry(key, f"has shape {quote(shape)} where {expected[key]} is expected"))
+def _misfit(slot: Slot | None, constant: object, wanted: Slot) -> str | None:
+    if slot is None:
+        dtype = getattr(constant, "dtype", None)
+        found = f"is a {type(constant).__name__}" if dtype is None else f"has dtype {quote(str(dtype))}"
+        return None if constant is None else f"{found}, where numbers are expected"
+    if slot.is_complex != wanted.is_complex:
+        return f"has a {'complex' if slot.is_complex else 'real'} dtype, unlike the expected one"
+    if slot.shape != wanted.shape:
+        shape, expected = (each.shape[: len(each.shape) - each.is_complex] for each in (slot, wanted))
+        return f"has shape {quote(shape)} where {expected} is expected"
+    if slot.labels and wanted.labels and slot.labels != wanted.labels:
+        return "has other row or column labels than expected, or another order; reindex it"
+    return None
 
 
-def vote_layout(updates: Sequence[Update], origin: Update | None) -> Layout:
-    """What most of these updates, which agree on keys and shapes, look like. The origin breaks ties."""
-    slots: dict[Key, Slot | None] = {}
-    first = [origin] if origin else []
-    for key in _commonest((tuple(u.entries) for u in updates), [tuple(u.entries) for u in first]):
-        given = [slot_for(key, entry) for update in updates if (entry := update.entries[key])]
-        preferred = [slot_for(key, entry) for update in first if (entry := update.entries[key])]
-        if 2 * len(given) < len(updates):
-            slots[key] = preferred[0] if given and preferred else None
-            continue
-        # Failing that, the widest float, so that a tie loses no digits whatever the order.
-        preferred += sorted(set(given), key=lambda s: (not s.dtype.is_floating_point, -s.dtype.itemsize, str(s)))
-        slots[key] = _vote_slot(given, preferred)
-    return Layout(_commonest((u.container for u in updates), [u.container for u in first]), slots)
-
-
-def _vote_slot(given: list[Slot], preferred: list[Slot]) -> Slot:
+def _vote_slot(key: Key, layouts: Sequence[Layout], first: Sequence[Layout]) -> Slot | None:
+    given, preferred = ([slot for layout in each if (slot := layout.slots[key])] for each in (layouts, first))
+    if 2 * len(given) < len(layouts):
+        # A minority must not choose the shape.
+        return preferred[0] if given and preferred else None
+    # Failing the origin's, the widest float, so that a tie loses no digits whatever the order.
+    preferred += sorted(set(given), key=lambda s: (not s.dtype.is_floating_point, -s.dtype.itemsize, str(s)))
     dtype = _commonest((slot.dtype for slot in given), [slot.dtype for slot in preferred])
     # Voting among that dtype's own slots rules out pairs that cannot exist, such as bfloat16 in NumPy.
     return _commonest((slot for slot in given if slot.dtype == dtype), preferred)
+
+
+def _vote_constant(key: Key, layouts: Sequence[Layout], origin: Layout | None) -> object:
+    value, votes = _commonest_equal([layout.constants.get(key) for layout in layouts], [])
+    if 2 * votes > len(layouts):
+        return value
+    if origin and key in origin.slots:
+        return origin.constants.get(key)
+    raise TooFewUpdates(
+        f"updates must mostly agree on the entry {quote(key)}, which holds no numbers, but its commonest value has "
+        f"{votes} of {len(layouts)}. Remove that entry, or pass origin to give its value."
+    )
 
 
 def _commonest(votes: Iterable[T], preferred: Sequence[T] = ()) -> T:
     counts = Counter(votes)
     most = max(counts.values())
     return next(choice for choice in (*preferred, *counts) if counts[choice] == most)
+
+
+def _commonest_equal(votes: Sequence[Any], preferred: Sequence[Any]) -> tuple[Any, int]:
+    """The same for values that have no hash, with the count."""
+    choices, counts = list(preferred), [0] * len(preferred)
+    for vote in votes:
+        place = next((place for place, choice in enumerate(choices) if _equal(choice, vote)), len(choices))
+        if place == len(choices):
+            choices.append(vote)
+            counts.append(0)
+        counts[place] += 1
+    return choices[counts.index(max(counts))], max(counts)
+
+
+def _equal(one: object, other: object) -> bool:
+    """Arrays and objects without `==` are compared by their pickles."""
+    try:
+        if one is other or type(one) is not type(other):
+            return one is other
+        if type(one).__eq__ is not object.__eq__ and isinstance(equal := one == other, bool):
+            return equal
+        return pickle.dumps(one) == pickle.dumps(other)
+    except Exception:  # Users' objects may raise anything.
+        return False

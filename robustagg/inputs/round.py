@@ -1,16 +1,17 @@
 """One round, as every stage after screening sees it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
-from robustagg.errors import TooFewUpdates, list_reasons
-from robustagg.inputs.containers import Entry, Key, Update, pack
-from robustagg.inputs.layout import Layout
-from robustagg.passes import Passes, Pool, Source
+from robustagg.errors import TooFewUpdates, list_reasons, quote
+from robustagg.inputs.containers import BARE, Key, Layout, pack
+from robustagg.passes import Passes, Pool, Source, is_finite
+
+_DIVERGED = "Training may have diverged: lower the learning rate, and look for NaN in the data."
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class Round:
     weights: Tensor
     """As given, with one for every client."""
     rejected: Mapping[int, str]
-    origin: Update | None
+    origin: Mapping[Key, Tensor]
+    """An entry that it lacks is zero."""
     statistics: frozenset[Key]
     """Entries that take the coordinate-wise median, and stay out of the distances."""
     unbounded: frozenset[Key] = frozenset()
@@ -55,23 +57,31 @@ class Round:
     def without(self, rejected: Mapping[int, str]) -> "Round":
         return replace(self, rejected={**self.rejected, **rejected})
 
-    def without_non_finite(self, clients: Iterable[int]) -> "Round":
-        return self.without(dict.fromkeys(clients, "holds NaN or inf"))
+    def without_non_finite(self, clients: Sequence[int]) -> "Round":
+        round = self.without(dict.fromkeys(clients, "holds NaN or inf"))
+        if len(round.rejected) == self.total:
+            require_usable(0, round.rejected, self._non_finite_hint(clients[0]))
+        return round
 
     def allocate(self) -> dict[Key, Tensor]:
         return {key: slot.allocate() for key, slot in self.layout.slots.items() if slot}
 
     def passes(self, outputs: Mapping[Key, Tensor], pool: Pool | None = None) -> Passes:
         """`outputs` are contiguous, one per entry."""
-        origin = {key: entry and entry.tensor for key, entry in self.origin.entries.items()} if self.origin else {}
-        return Passes(self.sources, origin, outputs, self.statistics, self.unbounded, pool)
+        return Passes(self.sources, self.origin, outputs, self.statistics, self.unbounded, pool)
 
     def pack(self, outputs: Mapping[Key, Tensor]) -> Any:
-        container, slots = self.layout
-        return pack(Update(container, {key: slot and Entry(outputs[key], slot.library) for key, slot in slots.items()}))
+        return pack(self.layout, outputs)
+
+    def _non_finite_hint(self, client: int) -> str:
+        tensors = ((key, source[client]) for key, source in self.sources.items() if key not in self.unbounded)
+        for key, tensor in tensors:
+            if key is not BARE and tensor is not None and not is_finite(tensor):
+                return f", first in the entry {quote(key)}. {_DIVERGED}"
+        return f". {_DIVERGED}"
 
 
-def require_usable(usable: int, rejected: Mapping[int, str]) -> None:
+def require_usable(usable: int, rejected: Mapping[int, str], hint: str = "") -> None:
     if not usable:
         message = f"updates must include a usable one, but all {len(rejected)} were rejected: {list_reasons(rejected)}"
-        raise TooFewUpdates(message, rejected)
+        raise TooFewUpdates(message + hint, rejected)

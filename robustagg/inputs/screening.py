@@ -3,107 +3,149 @@
 NaN and inf in parameters are not looked for here: the first pass shows them at no cost.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from robustagg.errors import TooFewUpdates, UnusableUpdate, list_reasons, quote
-from robustagg.inputs.containers import BARE, Key, Update, name_entry, read_entry, unpack
-from robustagg.inputs.layout import Layout, Slot, check_shapes, majority_shapes, shapes_of, slot_for, vote_layout
+from robustagg.inputs.arrays import Slot, read_array, readable
+from robustagg.inputs.containers import BARE, Key, Layout, Update, name_entry, unpack
+from robustagg.inputs.layout import Slots, check_fit, majority_slots, vote_layout
 from robustagg.inputs.round import Round, require_usable
-from robustagg.inputs.statistics import statistic_keys
+from robustagg.inputs.statistics import Chosen, statistic_keys
 from robustagg.inputs.weights import read_weights
 from robustagg.passes import Source, value_range
 
-Chosen = Collection[str | int] | None
 
-
-def screen(updates: object, weights: object, origin: object, coordinatewise: Chosen) -> Round:
+def screen(updates: Any, weights: object, origin: object, coordinatewise: Chosen) -> Round:
     """Hold every update to the origin's keys and shapes, or to those that most updates share."""
     start = None if origin is None else _read_origin(origin)
+    if hasattr(updates, "__array__") and not isinstance(updates, Tensor | np.ndarray):
+        # A data frame iterates over its column labels.
+        updates = updates.to_numpy(na_value=np.nan) if hasattr(updates, "axes") else np.asarray(updates)
+        updates = _numbers_if_possible(updates)
     if stacked := _screen_stacked(updates, start):
-        slot, rows = stacked
-        return Round(
-            Layout(None, {BARE: slot}),
-            {BARE: rows},
-            read_weights(weights, len(rows)),
-            {},
-            start,
-            statistic_keys({BARE: slot}, coordinatewise),
-        )
-    items = _list_updates(updates)
-    rejected: dict[int, str] = {}
-    readable: dict[int, Update] = {}
-    for index, item in enumerate(items):
+        layout, rows = stacked
+        sources: dict[Key, Source] = {BARE: rows}
+        statistics = statistic_keys(layout.slots, coordinatewise, sources)
+        return Round(layout, sources, read_weights(weights, len(rows)), {}, start.tensors if start else {}, statistics)
+    found, rejected = {}, {}
+    for index, item in enumerate(_list_updates(updates)):
         try:
-            readable[index] = unpack(item)
+            found[index] = unpack(item)
         except UnusableUpdate as fault:
             rejected[index] = str(fault)
-    layout, fitting, rejected = screen_unpacked(readable, rejected, start)
-    return enrol(layout, fitting, rejected, start, coordinatewise, weights)
+    require_usable(len(found), rejected)
+    expected = majority_slots([update.layout for update in found.values()])
+    if start:
+        expected = {key: slot or expected.get(key) for key, slot in start.layout.slots.items()}
+    fitting, misfits = hold_to(expected, found)
+    rejected |= {index: reason + ", going by origin" * bool(start) for index, reason in misfits.items()}
+    if not start:
+        require_majority(len(fitting), len(found), rejected, "Pass origin to say which layout is right.")
+    require_usable(len(fitting), rejected)
+    layout = vote_layout([update.layout for update in fitting.values()], start.layout if start else None)
+    return enrol(layout, fitting, rejected, start.tensors if start else {}, coordinatewise, weights)
 
 
-def screen_unpacked(
-    readable: Mapping[int, Update], rejected: dict[int, str], start: Update | None
-) -> tuple[Layout, dict[int, Update], dict[int, str]]:
-    require_usable(len(readable), rejected)
-    rejected = dict(rejected)
-    expected = shapes_of(start) if start else majority_shapes(list(readable.values()))
-    fitting: dict[int, Update] = {}
-    for index, update in readable.items():
+def hold_to(expected: Slots, updates: Mapping[int, Update]) -> tuple[dict[int, Update], dict[int, str]]:
+    """The updates that have these keys and shapes, and the reasons of the others."""
+    fitting, misfits = {}, {}
+    for index, update in updates.items():
         try:
-            check_shapes(update, expected)
+            check_fit(update.layout, expected)
             fitting[index] = update
         except UnusableUpdate as fault:
-            rejected[index] = str(fault) + (", going by origin" if start else "")
-    if not start and 2 * len(fitting) <= len(readable):
-        raise TooFewUpdates(
-            f"updates must have a majority layout (keys and shapes), but the commonest has {len(fitting)} of "
-            f"{len(readable)}: {list_reasons(rejected)}. Pass origin to say which layout is right."
-        )
-    require_usable(len(fitting), rejected)
-    return vote_layout(list(fitting.values()), start), fitting, rejected
+            misfits[index] = str(fault)
+    return fitting, misfits
+
+
+def require_majority(fitting: int, voters: int, rejected: Mapping[int, str], remedy: str) -> None:
+    if 2 * fitting <= voters:
+        found = f"the commonest has {fitting} of {voters}: {list_reasons(rejected)}"
+        raise TooFewUpdates(f"updates must have a majority layout (keys and shapes), but {found}. {remedy}")
 
 
 def enrol(
     layout: Layout,
     updates: Mapping[int, Update],
-    rejected: dict[int, str],
-    origin: Update | None,
+    rejected: Mapping[int, str],
+    origin: Mapping[Key, Tensor],
     coordinatewise: Chosen,
     weights: object = None,
 ) -> Round:
-    """Gather updates that have the layout's keys and shapes, less those whose values overflow its dtypes."""
-    slots = {key: slot for key, slot in layout.slots.items() if slot}
-    total = len(updates) + len(rejected)
-    rejected = rejected | {index: reason for index, update in updates.items() if (reason := _overflow(update, slots))}
+    """Gather updates that have the layout's keys and shapes, less those whose values cannot be read as its dtypes."""
+    total, rejected = len(updates) + len(rejected), dict(rejected)
+    tensors: list[Mapping[Key, Tensor]] = [{}] * total
+    for index, update in updates.items():
+        try:
+            tensors[index] = _values_of(update, layout.slots)
+        except UnusableUpdate as fault:
+            rejected[index] = str(fault)
     require_usable(total - len(rejected), rejected)
-    entries = [updates[index].entries if index in updates else {} for index in range(total)]
     sources: dict[Key, Source] = {
-        key: [entry.tensor if (entry := each.get(key)) else None for each in entries] for key in slots
+        key: [each.get(key) for each in tensors] for key, slot in layout.slots.items() if slot
     }
-    return Round(
-        layout, sources, read_weights(weights, total), rejected, origin, statistic_keys(layout.slots, coordinatewise)
-    )
+    statistics = statistic_keys(layout.slots, coordinatewise, sources)
+    return Round(layout, sources, read_weights(weights, total), rejected, origin, statistics)
 
 
-def _screen_stacked(updates: object, origin: Update | None) -> tuple[Slot, Tensor] | None:
+def _values_of(update: Update, wanted: Slots) -> dict[Key, Tensor]:
+    values = {}
+    for key, tensor in update.tensors.items():
+        slot, target = update.layout.slots[key], wanted[key]
+        try:
+            if slot and target:
+                values[key] = readable(tensor, slot)
+                if slot.dtype != target.dtype or slot.narrow != target.narrow:
+                    _check_range(values[key], target)
+        except UnusableUpdate as fault:
+            raise UnusableUpdate(name_entry(key, fault)) from None
+    return values
+
+
+def _check_range(tensor: Tensor, slot: Slot) -> None:
+    dtype = slot.narrow if isinstance(slot.narrow, torch.dtype) else slot.dtype
+    if dtype == torch.bool:
+        low, high = 0.0, 1.0
+    else:
+        limits = torch.finfo(dtype) if dtype.is_floating_point else torch.iinfo(dtype)
+        low, high = limits.min, limits.max
+    least, most = value_range(tensor) if tensor.numel() else (low, high)
+    if dtype.is_floating_point and not np.isfinite([least, most]).all():
+        # NaN and inf fit any float. Whether they are a fault is for the passes to say.
+        least, most = value_range(tensor.nan_to_num(0, 0, 0))
+    if not (low <= least and most <= high):
+        raise UnusableUpdate(f"holds NaN, inf or values that overflow {str(dtype).removeprefix('torch.')}")
+
+
+def _screen_stacked(updates: object, origin: Update | None) -> tuple[Layout, Tensor] | None:
     """The rows of one array share a layout, so they need no checks one by one. None if that shortcut fails."""
     if not isinstance(updates, Tensor | np.ndarray) or not updates.ndim or not len(updates):
         return None
     try:
-        stack = read_entry(updates)
-        if not stack.tensor.dtype.is_signed:
+        tensor, slot = read_array(updates)
+        if not slot.dtype.is_signed or slot.sparse:
             return None
-        first = stack._replace(tensor=stack.tensor[0])
+        row = slot._replace(shape=slot.shape[1:])
+        layout = Layout(None, {BARE: row}, {})
         if origin:
-            check_shapes(Update(None, {BARE: first}), shapes_of(origin))
-        rows = stack.tensor.view(len(updates), first.tensor.numel())
+            check_fit(layout, origin.layout.slots)
+        rows = readable(tensor, slot).view(len(updates), row.size)
     except (UnusableUpdate, RuntimeError):
         return None
-    return slot_for(BARE, first), rows
+    return layout if slot.dtype.is_floating_point else vote_layout([layout], None), rows
+
+
+def _numbers_if_possible(table: np.ndarray) -> np.ndarray:
+    """Columns of different dtypes come as objects."""
+    try:
+        return table.astype(float) if table.dtype == object and table.ndim > 1 else table
+    except (ValueError, TypeError) as error:
+        raise TypeError(f"updates must hold only numbers, but {quote(str(error), 120)}; drop that column") from None
 
 
 def _list_updates(updates: object) -> list[object]:
@@ -113,9 +155,9 @@ def _list_updates(updates: object) -> list[object]:
             "updates must be an (n, ...) array or a sequence with one item per client, "
             f"got the {type(updates).__name__} {quote(updates)}"
         )
-    if isinstance(updates, Tensor) and (updates.layout != torch.strided or updates.is_nested):
-        raise TypeError("updates must be dense, got a sparse or nested tensor; convert it with to_dense()")
-    items = list(updates)
+    if isinstance(updates, Tensor) and updates.layout != torch.strided and not updates.is_nested:
+        updates = updates.to_dense()
+    items = list(updates.toarray() if hasattr(updates, "toarray") else updates)
     if not items:
         raise ValueError("updates must hold at least one update, got 0")
     return items
@@ -123,25 +165,7 @@ def _list_updates(updates: object) -> list[object]:
 
 def _read_origin(origin: object) -> Update:
     try:
-        return unpack(origin)
+        start = unpack(origin)
+        return start._replace(tensors=_values_of(start, start.layout.slots))
     except UnusableUpdate as fault:
         raise TypeError(f"origin must be shaped like an update, but it {fault}") from None
-
-
-def _overflow(update: Update, slots: Mapping[Key, Slot]) -> str | None:
-    for key, slot in slots.items():
-        entry = update.entries[key]
-        if not entry or entry.tensor.dtype == slot.dtype or not entry.tensor.numel():
-            continue
-        least, most = value_range(entry.tensor)
-        low, high = _range_of(slot.dtype)
-        if not (low <= least and most <= high):
-            return name_entry(key, f"holds NaN, inf or values that overflow {str(slot.dtype).removeprefix('torch.')}")
-    return None
-
-
-def _range_of(dtype: torch.dtype) -> tuple[float, float]:
-    if dtype == torch.bool:
-        return 0, 1
-    limits = torch.finfo(dtype) if dtype.is_floating_point else torch.iinfo(dtype)
-    return limits.min, limits.max

@@ -1,47 +1,84 @@
 """Entries that take the coordinate-wise median, because a bound on the total error cannot keep a variance positive."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from robustagg.errors import quote
 from robustagg.inputs.containers import Key
-from robustagg.inputs.layout import Slot
+from robustagg.inputs.layout import Slots
+from robustagg.passes import Source, value_range
 
-_NAMES = {"running_mean", "running_var", "moving_mean", "moving_variance"}
+Chosen = Collection[str | int] | None
+_STATISTICS = {"running_mean", "running_var", "moving_mean", "moving_variance", "q_scale"}
+_STATISTICS |= {"exp_avg_sq", "max_exp_avg_sq", "exp_inf", "square_avg", "acc_delta"}  # torch's optimisers
+_COUNTERS = {"num_batches_tracked", "step", "iteration", "iterations", "n_averaged"}
 
 
-def statistic_keys(slots: Mapping[Key, Slot | None], chosen: Collection[str | int] | None) -> frozenset[Key]:
-    """Integer and bool entries, and either the chosen ones or those that look like BatchNorm's."""
+def statistic_keys(
+    slots: Slots, chosen: Chosen, sources: Mapping[Key, Source], counters: Collection[Key] = ()
+) -> frozenset[Key]:
+    """Integers, bools and counters, and either the chosen entries or those that look like running statistics."""
     keys = list(slots)
-    found = frozenset(key for key, slot in slots.items() if slot and not slot.dtype.is_floating_point)
+    whole = {
+        key
+        for key, slot in slots.items()
+        if slot and (not slot.dtype.is_floating_point or key in counters or (slot.size == 1 and is_counter_name(key)))
+    }
     if chosen is not None:
-        return found.union(*(_find(choice, keys) for choice in chosen))
-    if all(str(key) == str(position) for position, key in enumerate(keys)):
-        return found | {keys[position] for position in _before_counters(list(slots.values()))}
-    return found | {key for key in keys if _last_name(key) in _NAMES}
+        found = [key for choice in chosen for key in find_entries(choice, keys, required=True)]
+    elif all(str(key) == str(position) for position, key in enumerate(keys)):
+        found = [keys[position + before] for position in _variances(slots, whole, sources) for before in (-1, 0)]
+    else:
+        found = [key for key in keys if _last_name(key) in _STATISTICS or _is_nested_statistic(key)]
+    return frozenset(whole.union(found))
 
 
-def _last_name(key: Key) -> str:
-    """`running_var` from torch's `bn1.running_var`, and `moving_mean` from Keras's `bn/moving_mean:0`."""
-    return str(key).replace("/", ".").rpartition(".")[2].partition(":")[0]
+def is_counter_name(key: Key) -> bool:
+    return _last_name(key) in _COUNTERS
 
 
-def _find(choice: str | int, keys: list[Key]) -> list[Key]:
+def find_entries(choice: str | int, keys: list[Key], required: bool) -> list[Key]:
     if isinstance(choice, str):
         matches = [choice] if choice in keys else [key for key in keys if _last_name(key) == choice]
     else:
         matches = [keys[choice]] if -len(keys) <= choice < len(keys) else []
-    if not matches:
+    if required and not matches:
         raise ValueError(
             f"coordinatewise must hold keys or positions of the {len(keys)} entries {quote(keys, 200)}, got {choice!r}"
         )
     return list(matches)
 
 
-def _before_counters(slots: list[Slot | None]) -> list[int]:
-    """In a state dict without its names, BatchNorm's mean and variance are the two vectors before a 0-d integer."""
-    positions = []
-    for position, (mean, variance, counter) in enumerate(zip(slots, slots[1:], slots[2:], strict=False)):
-        is_counter = counter and counter.shape == () and not counter.dtype.is_floating_point
-        if is_counter and mean and variance and len(mean.shape) == 1 and mean.shape == variance.shape:
-            positions += [position, position + 1]
-    return positions
+def _last_name(key: Key) -> str:
+    """`running_var` from torch's `bn1.running_var`, and `moving_mean` from Keras's `bn/moving_mean:0`."""
+    name = key[-1] if isinstance(key, tuple) and key else key
+    return str(name).replace("/", ".").rpartition(".")[2].partition(":")[0]
+
+
+def _is_nested_statistic(key: Key) -> bool:
+    """Flax's statistics, optax's and Adagrad's sums of squares, and an optimiser's settings."""
+    if not isinstance(key, tuple) or not key:
+        return False
+    return "batch_stats" in key or "param_groups" in key or "nu" in key or ("state" in key and key[-1] == "sum")
+
+
+def _variances(slots: Slots, whole: Collection[Key], sources: Mapping[Key, Source]) -> Iterator[int]:
+    """In a list without names, BatchNorm's variance follows its mean, a vector of the same length.
+
+    In torch a counter comes next. In Keras the two end a run of such vectors after a kernel, and the variance is known
+    by its sign.
+    """
+    keys, shapes = list(slots), [slot.shape if slot else () for slot in slots.values()]
+    run, after_kernel = 0, False
+    for position, shape in enumerate(shapes):
+        run = (run + 1 if shape == shapes[position - 1] else 1) if len(shape) == 1 else 0
+        following = shapes[position + 1] if position + 1 < len(keys) else None
+        before_counter = run >= 2 and following in ((), (1,)) and following != shape and keys[position + 1] in whole
+        ends_layer = run >= 3 and after_kernel and following != shape
+        if before_counter or (ends_layer and _mostly_positive(sources[keys[position]])):
+            yield position
+        after_kernel = after_kernel or len(shape) > 1
+
+
+def _mostly_positive(source: Source) -> bool:
+    ranges = [value_range(tensor) for tensor in source if tensor is not None and tensor.numel()]
+    return 2 * sum(least >= 0 and most > 0 for least, most in ranges) > len(ranges)

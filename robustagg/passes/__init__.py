@@ -1,7 +1,7 @@
 """The only code that touches every parameter."""
 
 from robustagg.passes.differences import times_power_of_two
-from robustagg.passes.flat import value_range
+from robustagg.passes.flat import is_finite, value_range
 from robustagg.passes.interface import Passes, Pool, Source
 from robustagg.passes.plan import LARGEST_EXPONENT, ORIGIN, WORST_ROUNDING, Plan
 
@@ -13,6 +13,7 @@ __all__ = [
     "Plan",
     "Pool",
     "Source",
+    "is_finite",
     "times_power_of_two",
     "value_range",
 ]

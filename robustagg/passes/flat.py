@@ -1,5 +1,6 @@
 """An entry of an update as a flat vector, whatever its strides, dtype and device."""
 
+import math
 from dataclasses import dataclass
 from typing import cast
 
@@ -52,3 +53,8 @@ def value_range(tensor: Tensor) -> tuple[float, float]:
     # torch has no minimum for the wider unsigned types.
     least, most = (tensor if tensor.dtype.is_signed else tensor.double()).aminmax()
     return least.item(), most.item()
+
+
+def is_finite(tensor: Tensor) -> bool:
+    """The two ends show NaN and inf, where a mask would take a quarter of a model's memory."""
+    return not tensor.numel() or all(map(math.isfinite, value_range(tensor)))

@@ -1,6 +1,7 @@
 """The operations on a round's updates. Each takes and gives a few numbers per client."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Literal
 
@@ -42,7 +43,6 @@ class Passes:
         self._parameters = [key for key in floats if key not in statistics]
         self._statistics = [key for key in outputs if key in statistics]
         self._finite_statistics = [key for key in floats if key in statistics and key not in unbounded]
-        self._width = sum(outputs[key].numel() for key in self._parameters)
         self.dimensions = math.inf if pool else self._width
         """No more coordinates than this are needed for the updates."""
         self._latest: tuple[Plan, Differences] | None = None
@@ -59,6 +59,19 @@ class Passes:
         columns = self._columns(self._finite_statistics if statistics else self._parameters, rows)
         found = self._pool(columns.nan_where_not_finite(torch.float64), "sum")
         return [rows[row] for row in found.isnan().nonzero()[:, 0].tolist()]
+
+    def excuse_infinities(self, clients: Sequence[int]) -> bool:
+        """Make statistics of the entries where most clients hold inf in the same places, and say if there were any.
+
+        Those are buffers, such as an attention mask, unless the origin is finite there or no parameter would be left.
+        """
+        candidates = [key for key in self._parameters + self._finite_statistics if self._is_mask(key, clients)]
+        masks = set(candidates) if set(self._parameters) - set(candidates) else set()
+        self._statistics += [key for key in self._parameters if key in masks]
+        self._parameters = [key for key in self._parameters if key not in masks]
+        self._finite_statistics = [key for key in self._finite_statistics if key not in masks]
+        self._latest = None
+        return bool(self._pool(torch.tensor([float(len(masks))], device="cpu"), "max"))
 
     def distances_from_middle(self, clients: Sequence[int], weights: Tensor, sampled: bool) -> Tensor:
         """Each client's L1 distance from the coordinate-wise median, over a few columns or over all."""
@@ -115,6 +128,18 @@ class Passes:
             keys = [key for key in self._statistics if self._outputs[key].is_floating_point() == floating]
             for block, values in self._columns(keys, clients).read(dtype, _SORTED_ELEMENTS):
                 store(block, coordinate_median(values, weights), self._flat_outputs(keys))
+
+    @property
+    def _width(self) -> int:
+        return sum(self._outputs[key].numel() for key in self._parameters)
+
+    def _is_mask(self, key: Hashable, clients: Sequence[int]) -> bool:
+        if (start := self._origin.get(key)) is not None and not start.isinf().any():
+            return False
+        tensors = (tensor for client in clients if (tensor := self._sources[key][client]) is not None)
+        odd = (tensor for tensor in tensors if not tensor.sum().isfinite() and not tensor.isnan().any())
+        places = Counter(hash(mask.cpu().numpy().tobytes()) for tensor in odd if (mask := tensor.isinf()).any())
+        return 2 * max(places.values(), default=0) > len(clients)
 
     def _differences(self, plan: Plan) -> Differences:
         if self._latest is None or self._latest[0] != plan:

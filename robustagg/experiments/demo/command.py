@@ -8,8 +8,8 @@ from typing import Any
 
 from robustagg.experiments.demo.client import CLIENTS, CORRUPTIONS
 from robustagg.experiments.extras import require
-from robustagg.experiments.reporting.tables import align
 from robustagg.experiments.running.offline import run_offline
+from robustagg.text import align
 
 _TIMEOUT_PER_ROUND = 60
 

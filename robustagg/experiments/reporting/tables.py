@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 from robustagg.experiments.grid.definition import Cell
 from robustagg.experiments.reporting.results import Run
 from robustagg.experiments.settings import NO_ATTACK
+from robustagg.text import align
 
 K = TypeVar("K", bound=Hashable)
 
@@ -75,11 +76,6 @@ def terminal_table(runs: Iterable[Run]) -> str:
             rows.append([str(cell) for cell in (rule, clean, summary.worst, summary.worst_attack, backdoor, diverged)])
         blocks.append(f"{setting}: final test accuracy in %\n{align(rows)}")
     return "\n\n".join(blocks)
-
-
-def align(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def write_csv_files(runs: Sequence[Run], folder: Path) -> None:

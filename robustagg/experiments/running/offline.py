@@ -17,6 +17,8 @@ from typing import IO
 from robustagg.experiments.extras import require
 
 _MARK = "ROBUSTAGG_OFFLINE_RUN"
+_PORTS = ("FLWR_LOCAL_SUPERLINK_HTTP_API_PORT", "FLWR_LOCAL_CONTROL_API_PORT")
+"""Older versions of Flower, such as 1.28, read only the second."""
 _SETTINGS = {
     "FLWR_TELEMETRY_ENABLED": "0",
     "FLWR_DISABLE_UPDATE_CHECK": "1",
@@ -46,12 +48,12 @@ def run_offline(
     # Ray's socket paths must be short, which the default temporary folder is not on every system.
     parent = "/tmp" if os.access("/tmp", os.W_OK) else None
     with tempfile.TemporaryDirectory(prefix="ra", dir=parent, ignore_cleanup_errors=True) as home, _exit_on_sigterm():
-        # Ray skips its probe of cloud metadata addresses only while this file is in HOME.
+        # Ray skips its probe of cloud metadata addresses only while this file is in HOME (on Windows, USERPROFILE).
         Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
-        places = {"HOME": home, "FLWR_HOME": f"{home}/.flwr", "RAY_TMPDIR": home, _MARK: home}
+        places = {"HOME": home, "USERPROFILE": home, "FLWR_HOME": f"{home}/.flwr", "RAY_TMPDIR": home, _MARK: home}
         path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)])
         # A SuperLink of the user's own may be on the usual port, and must not be given this run.
-        places["FLWR_LOCAL_SUPERLINK_HTTP_API_PORT"] = str(_free_port())
+        places |= {name: str(_free_port()) for name in _PORTS}
         environment = os.environ | _SETTINGS | places | {"PATH": path, "PYTHONUSERBASE": site.getuserbase()}
         with subprocess.Popen(command, cwd=cwd, env=environment, stderr=stderr, start_new_session=True) as process:
             try:

@@ -1,0 +1,61 @@
+"""Nodes that did not train abstain, as long as that hands no minority the round."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from robustagg.flower.replies import Reply
+from robustagg.flower.weights import usable_count
+from robustagg.geometry.measure import lengths_from_origin
+from robustagg.inputs.containers import Key
+from robustagg.inputs.round import Round
+from robustagg.passes import is_finite
+
+_LONGEST_STEP = 4
+"""In units of the distance that most nodes, idle ones included, stayed within."""
+_GLANCE = 64
+
+
+def without_examples(replies: Mapping[int, Reply]) -> set[int]:
+    """Those that report 0 examples, unless they are most of the replies: then the count means nothing."""
+    counts = {index: usable_count(reply) for index, reply in replies.items()}
+    empty = {index for index, count in counts.items() if count == 0}
+    return empty if 2 * len(empty) <= len(counts) and any(counts.values()) else set()
+
+
+def idle_clients(round: Round, replies: Sequence[Reply]) -> set[int]:
+    keys = [key for key in round.sources if key not in round.statistics] or list(round.sources)
+    idle = without_examples({index: replies[index] for index in round.clients})
+    if all(key in round.origin for key in keys):
+        # A glance at every entry comes first, since the largest ones are often frozen.
+        idle.update(i for i in round.clients if all(_unchanged(round, i, keys[::-1], end) for end in (_GLANCE, None)))
+    return idle
+
+
+def is_overreach(round: Round, outputs: Mapping[Key, Tensor], voters: Collection[int], idle: int) -> bool:
+    """Whether the voters' result lies much further from the model than most of the nodes went.
+
+    A minority of all nodes can be most of those that vote, but it cannot inflate that distance.
+    """
+    place = (len(voters) + idle) // 2 - idle
+    if place < 0:
+        return True
+    with_result = {key: [*source, outputs[key]] for key, source in round.sources.items()}
+    statistics = round.statistics | {key for key, out in outputs.items() if not is_finite(out)}
+    passes = replace(round, sources=with_result, statistics=statistics).passes(outputs)
+    lengths = lengths_from_origin(passes, (*voters, round.total))
+    return bool(lengths[-1] > _LONGEST_STEP * lengths[:-1].sort().values[place])
+
+
+def _unchanged(round: Round, client: int, keys: Sequence[Key], end: int | None) -> bool:
+    for key in keys:
+        own, sent = round.sources[key][client], round.origin[key]
+        assert own is not None
+        if end:
+            own, sent = own.flatten()[:end], sent.flatten()[:end]
+        # A client that keeps a float64 model in float32 has not changed it.
+        if not torch.equal(own, sent.to(own.dtype)):
+            return False
+    return True

@@ -1,0 +1,108 @@
+"""Hold replies to the layout that most nodes use, or else to the model that was sent."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from robustagg.errors import UnusableUpdate
+from robustagg.flower.npy import Arrays, read_arrays
+from robustagg.flower.replies import Reply
+from robustagg.inputs.arrays import Slot
+from robustagg.inputs.containers import Key, Layout, Update
+from robustagg.inputs.layout import Slots, majority_slots, vote_layout
+from robustagg.inputs.round import Round, require_usable
+from robustagg.inputs.screening import enrol, hold_to, require_majority
+from robustagg.inputs.statistics import Chosen, find_entries, is_counter_name, statistic_keys
+from robustagg.passes import is_finite
+
+
+class Model(NamedTuple):
+    """The global model."""
+
+    update: Update
+    unbounded: frozenset[Key]
+    """Entries that hold inf or NaN already. They take the coordinate-wise median."""
+
+
+def read_model(arrays: Arrays) -> Model | None:
+    if not arrays:
+        return None
+    try:
+        update = read_arrays(arrays)
+    except UnusableUpdate as fault:
+        raise ValueError(f"the global model must hold readable arrays, but it {fault}") from None
+    return Model(update, frozenset(key for key, tensor in update.tensors.items() if not is_finite(tensor)))
+
+
+def screen_replies(replies: Sequence[Reply], model: Model | None, asked: int, coordinatewise: Chosen) -> Round:
+    """It takes more than half of the nodes that were `asked` to overrule the model's layout."""
+    rejected = {index: reply.fault for index, reply in enumerate(replies) if reply.fault}
+    found = {}
+    for index, reply in enumerate(replies):
+        try:
+            if index not in rejected:
+                found[index] = _read_reply(reply)
+        except UnusableUpdate as fault:
+            rejected[index] = str(fault)
+    require_usable(len(found), rejected)
+    fitting, misfits = hold_to(majority_slots([update.layout for update in found.values()]), found)
+    sent = model.update.layout if model else None
+    if sent is None:
+        require_majority(len(fitting), len(found), rejected | misfits, "Call configure_train with the model first.")
+    if sent is None or 2 * len(fitting) > asked:
+        layout = _majority_layout(fitting, sent, asked)
+    else:
+        layout, (fitting, misfits) = sent, hold_to(sent.slots, found)
+    counters = _counters(layout.slots, fitting)
+    if sent:
+        # A counter that the clients send as a float stays the integer that it was.
+        kept = {key: old for key in counters if (old := sent.slots.get(key)) and not old.dtype.is_floating_point}
+        layout = layout._replace(slots=layout.slots | {k: s for k, s in kept.items() if _alike(s, layout.slots[k])})
+    shared = [key for key, slot in layout.slots.items() if sent and _alike(slot, sent.slots.get(key))]
+    origin = {key: model.update.tensors[key] for key in shared} if model else {}
+    unbounded = model.unbounded.intersection(shared) if model else frozenset()
+    round = enrol(layout, fitting, rejected | misfits, origin, ())
+    keys = list(layout.slots)
+    chosen = coordinatewise and [choice for choice in coordinatewise if find_entries(choice, keys, required=False)]
+    statistics = statistic_keys(layout.slots, chosen, round.sources, counters) | unbounded
+    return replace(round, statistics=statistics, unbounded=unbounded, silent=sum(reply.silent for reply in replies))
+
+
+def _read_reply(reply: Reply) -> Update:
+    update = read_arrays(reply.arrays)
+    if not update.tensors:
+        raise UnusableUpdate("holds no array of numbers")
+    return update
+
+
+def _majority_layout(fitting: Mapping[int, Update], sent: Layout | None, asked: int) -> Layout:
+    """The model keeps its order, and its dtypes unless most nodes send floats for integers or integers for floats."""
+    layouts = [update.layout for update in fitting.values()]
+    same_keys = sent is not None and sent.slots.keys() == layouts[0].slots.keys()
+    voted = vote_layout(layouts, sent if same_keys else None)
+    if sent is None or voted.slots == sent.slots:
+        return voted._replace(tree=sent.tree, slots=sent.slots) if sent else voted
+    slots = {}
+    for key in (sent if same_keys else voted).slots:
+        old, new = sent.slots.get(key), voted.slots[key]
+        slots[key] = new
+        if old and new and _alike(old, new):
+            kinds = [slot.dtype.is_floating_point for layout in layouts if (slot := layout.slots[key])]
+            slots[key] = new if 2 * kinds.count(not old.dtype.is_floating_point) > asked else old
+    return voted._replace(slots=slots)
+
+
+def _counters(slots: Slots, updates: Mapping[int, Update]) -> set[Key]:
+    """Single floats that are named like a counter or, in a model of larger entries, that most nodes send whole."""
+    singles = [key for key, slot in slots.items() if slot and slot.size == 1 and slot.dtype.is_floating_point]
+    among_larger = any(slot and slot.size > 1 for slot in slots.values())
+
+    def mostly_whole(key: Key) -> bool:
+        values = [float(update.tensors[key]) for update in updates.values()]
+        return 2 * sum(value >= 1 and value.is_integer() for value in values) > len(values)
+
+    return {key for key in singles if is_counter_name(key) or (among_larger and mostly_whole(key))}
+
+
+def _alike(one: Slot | None, other: Slot | None) -> bool:
+    return one is not None and other is not None and one.outline == other.outline
