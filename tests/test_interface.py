@@ -30,7 +30,7 @@ LAYERS = [
     ["defences"],
     ["passes"],
     ["solver"],
-    ["errors"],
+    ["errors", "text"],
 ]
 
 

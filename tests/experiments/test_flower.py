@@ -37,3 +37,10 @@ def test_an_adaptive_attack_stays_bounded_by_the_median():
 def test_an_attack_on_the_data_is_refused():
     with pytest.raises(ValueError, match="poisoned data"):
         CorruptedNodes(FedAvg(), attacks.LabelFlip(), 1)
+
+
+@pytest.mark.parametrize("make", [FedAvg, FedGeometricMedian])
+def test_statistics_and_counters_are_spared_whatever_is_wrapped(make):
+    widths = []
+    run(CorruptedNodes(make(), lambda honest, f: (widths.append(honest.shape[1]), honest[0])[1], 2), CLIENTS, rounds=3)
+    assert widths == [len(flat(MODEL))] * 3

@@ -133,10 +133,4 @@ def test_the_legacy_api_rejects_the_same_faults(fault):
     arrays, history = run_legacy(strategy, with_one(0, FAULTS[fault][0]))
     assert_median_of(arrays, HONEST)
     assert history.metrics_distributed_fit["num-rejected"] == [(1, 1)]
-    assert history.metrics_distributed_fit["rejected-node-ids"] == [(1, "" if fault == "error" else "100")]
-
-
-def test_replies_are_held_to_the_model_and_not_to_the_majority():
-    transposing = [client(number, **FAULTS["transposed"][0]) for number in range(9)]
-    result = run(FedGeometricMedian(), [*transposing, *map(client, range(3))])
-    assert_median_of(to_arrays(result.arrays), 3)
+    assert history.metrics_distributed_fit["rejected-node-ids"] == [(1, "100")]

@@ -4,8 +4,9 @@ from flwr.app import MetricRecord
 from flwr.serverapp import strategy as flower
 
 from robustagg.flower import FedGeometricMedian, RobustStrategy
-from tests.support.federation import MODEL, PARAMETERS, LocalGrid, client, flat, run, to_arrays, trained
+from tests.support.federation import MODEL, PARAMETERS, LocalGrid, client, flat, run, to_arrays, to_record, trained
 from tests.support.oracle import exact_median
+from tests.support.rounds import models, near, on_messages
 
 OPTIMISERS = [
     lambda: flower.FedAvgM(server_momentum=0.9, server_learning_rate=1.5),
@@ -64,3 +65,33 @@ def test_the_inner_strategy_keeps_its_configuration_and_metrics_function():
 def test_unsuitable_strategies_are_refused_with_the_reason(strategy, reason):
     with pytest.raises(TypeError, match=reason):
         RobustStrategy(strategy)
+
+
+@pytest.mark.parametrize("base", [flower.FedAvg, flower.FedAdam, flower.FedAvgM])
+def test_a_subclass_runs_its_own_start_and_saves_what_is_sent(base):
+    class Checkpointing(base):
+        def start(self, grid, arrays, num_rounds, folder):
+            self.saved = {folder: []}
+            return super().start(grid, arrays, num_rounds)
+
+        def aggregate_train(self, server_round, replies):
+            arrays, metrics = super().aggregate_train(server_round, replies)
+            self.saved["here"].append({key: array.data for key, array in arrays.items()})
+            return arrays, metrics
+
+    inner, grid = Checkpointing(fraction_evaluate=0), LocalGrid(CLIENTS)
+    result = RobustStrategy(inner).start(grid, to_record(MODEL), 2, folder="here")
+    sent = [grid.sent[2][0].content["arrays"], result.arrays]
+    assert inner.saved["here"] == [{key: array.data for key, array in record.items()} for record in sent]
+    assert to_arrays(result.arrays)["bn.num_batches_tracked"] == 10
+    assert result.train_metrics_clientapp[2]["rejected-node-ids"] == [105]
+    assert type(inner) is Checkpointing
+    assert "aggregate_train" not in vars(inner)
+
+
+@pytest.mark.parametrize("make", OPTIMISERS)
+def test_an_optimiser_survives_a_change_of_layout(make):
+    strategy = RobustStrategy(make())
+    strategy.strategy.fraction_evaluate = 0
+    result = on_messages({"w": np.zeros(3, int), "bn": np.ones(2)}, models(near(1, 5)), rounds=3, strategy=strategy)
+    np.testing.assert_allclose(result.model["w"], 1, atol=0.05)

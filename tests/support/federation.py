@@ -86,12 +86,14 @@ class LocalGrid:
     def send_and_receive(self, messages, timeout=None):
         by_node = {message.metadata.dst_node_id: message for message in messages}
         self.sent.append(list(by_node.values()))
-        return [self._reply(respond, by_node[node]) for node, respond in self.clients.items() if node in by_node]
+        replies = [self._reply(respond, by_node[node]) for node, respond in self.clients.items() if node in by_node]
+        return [reply for reply in replies if reply is not None]
 
     @staticmethod
     def _reply(respond, message):
+        """A client that gives None times out."""
         content = respond(to_arrays(message.content["arrays"]), message.metadata.message_type == "train")
-        return Message(content, reply_to=message)
+        return content if content is None or isinstance(content, Message) else Message(content, reply_to=message)
 
 
 def run(strategy, clients, rounds=1):

@@ -9,6 +9,8 @@ from robustagg.experiments import run_offline
 DETACHING = """
 import os, pathlib, subprocess, sys, time
 assert os.environ["FLWR_TELEMETRY_ENABLED"] == os.environ["RAY_USAGE_STATS_ENABLED"] == "0"
+assert os.environ["USERPROFILE"] == os.environ["HOME"]
+assert "39093" != os.environ["FLWR_LOCAL_CONTROL_API_PORT"]
 assert (pathlib.Path.home() / "ray_bootstrap_config.yaml").exists()
 pathlib.Path(sys.argv[1]).write_text(str(subprocess.Popen(["sleep", "60"], start_new_session=True).pid))
 time.sleep(float(sys.argv[2]))

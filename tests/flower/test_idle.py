@@ -1,0 +1,46 @@
+"""Idle nodes abstain, but never so that a minority gets the round."""
+
+import numpy as np
+import pytest
+
+from tests.support.oracle import error_in_spreads
+from tests.support.rounds import START, models, near
+
+STEPS = np.eye(40, dtype="f4")[:6]
+
+
+@pytest.mark.parametrize("idle", [1, 4, 6])
+@pytest.mark.parametrize("how", ["unchanged", "no examples"])
+def test_the_result_is_the_median_of_the_active(federate, idle, how):
+    reply, count = (START, 10) if how == "unchanged" else ({"w": near(0, 1)[0]}, 0)
+    result = federate(START, models(STEPS) + [reply] * idle, [10] * 6 + [count] * idle)
+    np.testing.assert_allclose(result.model["w"], STEPS.mean(0), atol=1e-6)
+    assert (result.metrics["num-idle"], result.metrics["num-rejected"], result.metrics["num-suspects"]) == (idle, 0, 0)
+
+
+def test_statistics_and_a_narrower_float_do_not_hide_idleness(federate):
+    start = {"w": np.full(40, 0.1), "running_mean": np.zeros(3), "running_var": np.ones(3), "count": np.array(0)}
+    idle = start | {"w": start["w"].astype("f4"), "running_mean": np.ones(3), "count": np.array(7)}
+    assert federate(start, [idle | {"w": row} for row in STEPS] + [idle] * 2).metrics["num-idle"] == 2
+
+
+def test_a_change_beyond_the_first_values_is_not_idleness(federate):
+    rows = np.eye(500, dtype="f4")[-5:]
+    assert federate({"w": np.zeros(500, "f4")}, models(rows)).metrics["num-idle"] == 0
+
+
+@pytest.mark.parametrize(("idle", "honest", "hostile"), [(9, 0, 1), (6, 0, 4), (4, 2, 4), (4, 3, 3), (5, 1, 4)])
+def test_a_minority_of_all_nodes_cannot_steer(federate, idle, honest, hostile, caplog):
+    result = federate(START, [START] * idle + models(near(1, honest) + near(1e6, hostile)))
+    assert abs(result.model["w"]).max() < 1.5
+    assert "count as votes for standing still" in caplog.text
+
+
+def test_one_claim_of_examples_does_not_silence_the_rest(federate):
+    result = federate(START, models(near(1, 6) + near(1e6, 1)), [0] * 6 + [50])
+    np.testing.assert_allclose(result.model["w"], 1, atol=0.05)
+
+
+def test_an_explicit_quorum_lets_a_few_active_nodes_train(federate):
+    result = federate(START, [START] * 7 + models(near(1, 3)), min_usable_replies=3)
+    assert error_in_spreads(result.model["w"], near(1, 3)) <= 1e-5

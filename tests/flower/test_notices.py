@@ -1,0 +1,73 @@
+"""What the operator is told."""
+
+import logging
+from types import SimpleNamespace
+
+import pytest
+from flwr.common import Code, FitRes, Status, ndarrays_to_parameters
+from flwr.server import SimpleClientManager
+from flwr.server.strategy import DifferentialPrivacyServerSideFixedClipping as LegacyPrivacy
+from flwr.serverapp import strategy as flower
+
+from robustagg.flower import FedGeometricMedian, RobustStrategy, legacy
+from tests.support.federation import LocalProxy, initial_parameters
+from tests.support.rounds import START, models, near, on_messages
+
+
+def test_a_far_node_is_named_everywhere(federate, caplog):
+    caplog.set_level(logging.INFO, "flwr")
+    result = federate(START, models(near(1, 6) + near(100, 1)), rounds=3)
+    assert (result.metrics["num-suspects"], result.metrics["suspect-node-ids"]) == (1, [106])
+    ((node, reason),) = result.strategy.last_round.suspects.items()
+    assert "as far from the median" in reason
+    assert caplog.text.count(f"Suspect node {node!r}") == 3
+    (_, table) = caplog.text.split("Nodes in the training rounds")
+    assert table.splitlines()[2].split()[2:7] == [repr(node), "3", "0", "3", "0"]
+
+
+@pytest.mark.parametrize(
+    ("nodes", "sampled", "chance"), [(2, 2, "100%"), (20, 2, "10%"), (10, 4, "13%"), (1000, 4, None), (10, 5, None)]
+)
+def test_a_small_sample_is_warned_of_once(nodes, sampled, chance, caplog):
+    on_messages(START, models(near(1, nodes)), rounds=2, fraction_train=1e-6, min_train_nodes=sampled)
+    assert caplog.text.count("Little or no protection") == bool(chance)
+    assert not chance or f"in {chance} of the rounds" in caplog.text
+
+
+def test_secure_aggregation_is_not_called_a_defended_round(caplog):
+    caplog.set_level(logging.INFO, "flwr")
+    mean, strategy = ndarrays_to_parameters(near(1, 1)), legacy.FedGeometricMedian()
+    results = [(SimpleNamespace(cid=str(i)), FitRes(Status(Code.OK, ""), mean, 10, {})) for i in range(5)]
+    for number in (1, 2):
+        assert strategy.aggregate_fit(number, results, [])[0].tensors == mean.tensors
+    assert caplog.text.count("under secure aggregation") == 1
+    assert "Accepted" not in caplog.text
+
+
+def test_a_privacy_wrapper_is_noticed_on_both_apis(caplog):
+    private = flower.DifferentialPrivacyServerSideFixedClipping(FedGeometricMedian(fraction_evaluate=0), 0.1, 1.0, 5)
+    on_messages(START, models(near(1, 5)), rounds=2, strategy=private)
+    manager = SimpleClientManager()
+    for node in "abcde":
+        manager.register(LocalProxy(node, None))
+    LegacyPrivacy(legacy.FedGeometricMedian(), 0.1, 1.0, 5).configure_fit(1, initial_parameters(), manager)
+    assert caplog.text.count("No differential privacy guarantee") == 2
+
+
+@pytest.mark.parametrize(("weights", "shown"), [("uniform", False), ("capped", True)])
+def test_the_banner_mentions_example_counts_only_if_they_are_used(weights, shown, caplog):
+    caplog.set_level(logging.INFO, "flwr")
+    for strategy in (
+        FedGeometricMedian(client_weights=weights),
+        RobustStrategy(flower.FedAdam(), client_weights=weights),
+    ):
+        strategy.summary()
+    assert caplog.text.count("Weighted by") == 2 * shown
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: FedGeometricMedian(fraction_fit=0.5), lambda: RobustStrategy(legacy.FedAvg())]
+)
+def test_legacy_arguments_point_to_the_legacy_class(make):
+    with pytest.raises(TypeError, match=r"flower\.legacy"):
+        make()
