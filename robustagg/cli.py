@@ -3,19 +3,24 @@
 import argparse
 import subprocess
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from robustagg import __version__
 from robustagg.experiments.extras import MissingExtra
 from robustagg.experiments.running.workers import usable_cores
+from robustagg.experiments.settings import GridWarning
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit with 2 for bad input, 1 for a failed run and 130 for Ctrl-C."""
     chosen = _parser().parse_args(arguments)
     try:
-        chosen.run(chosen)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"robustagg: warning: {message}", file=sys.stderr)
+            warnings.filterwarnings("always", category=GridWarning)
+            chosen.run(chosen)
     except (ValueError, TypeError, MissingExtra, OSError, subprocess.TimeoutExpired) as error:
         print(f"robustagg: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 2 if isinstance(error, ValueError | TypeError | MissingExtra) else 1
@@ -33,10 +38,15 @@ def _demo(chosen: argparse.Namespace) -> None:
 
 
 def _experiment(chosen: argparse.Namespace) -> None:
+    from robustagg.experiments.grid.file import write_starter
     from robustagg.experiments.reporting.tables import terminal_table
     from robustagg.experiments.running.runner import run_experiment
 
-    print(terminal_table(run_experiment(chosen.grid, chosen.out, jobs=chosen.jobs)))
+    if chosen.init:
+        write_starter(chosen.grid)
+        print(f"Wrote {chosen.grid}. Edit it, and then run it with --out DIR in place of --init.")
+        return
+    print(terminal_table(run_experiment(chosen.grid, chosen.out, jobs=chosen.jobs, ray=chosen.ray)))
     print(f"\nWrote report.html, results.csv and curves.csv to {chosen.out}")
 
 
@@ -63,11 +73,15 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--plot", type=Path, default=Path("demo.png"), metavar="FILE", help="default: demo.png")
 
     experiment = command("experiment", "cross rules with attacks, and write a report", _experiment)
-    experiment.add_argument("grid", type=Path, metavar="GRID.toml", help="what to run; see examples/digits.toml")
+    experiment.add_argument("grid", type=Path, metavar="GRID.toml", help="what to run")
+    experiment.add_argument("--ray", metavar="ADDRESS", help="train on this Ray cluster: HOST:PORT, or auto")
+    either = experiment.add_mutually_exclusive_group(required=True)
+    either.add_argument("--init", action="store_true", help="write a starter grid to GRID.toml, and stop")
+    either.add_argument("--out", type=Path, metavar="DIR", help="folder for the results; finished runs are kept")
     paper = command("paper", "reproduce the experiments of Wei, Yu, Ling and Neely (2018)", _paper)
     paper.add_argument("--quick", action="store_true", help="stop each method early, to finish within a minute")
-    for each, kept in ((experiment, "; finished runs there are not repeated"), (paper, "")):
-        each.add_argument("--out", type=Path, required=True, metavar="DIR", help=f"folder for the results{kept}")
+    paper.add_argument("--out", type=Path, required=True, metavar="DIR", help="folder for the results")
+    for each in (experiment, paper):
         each.add_argument("--jobs", type=_positive, default=usable_cores(), metavar="N", help="default: one per core")
     return parser
 

@@ -1,7 +1,7 @@
 """Corrupt some nodes' replies on their way into a Flower strategy, to test an app without editing its clients."""
 
 import copy
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,8 @@ from torch import Tensor
 
 from robustagg.aggregation import aggregate
 from robustagg.errors import TooFewUpdates, check_integer, quote
-from robustagg.experiments.attacks.base import Attack, as_attack
+from robustagg.experiments.attacks import Absent
+from robustagg.experiments.attacks.base import Attack, as_attack, history_of, identity_changes, is_attacking
 from robustagg.flower.delegation import start_through
 from robustagg.flower.messages import bytes_record, record_bytes
 from robustagg.flower.npy import Arrays, NpyBuffer, by_position
@@ -23,6 +24,7 @@ from robustagg.flower.replies import Reply
 from robustagg.flower.screening import read_model, screen_replies
 
 __all__ = ["CorruptedNodes", "LegacyCorruptedNodes"]
+_ID_STRIDE = 10**15
 
 
 class _Corruption:
@@ -48,8 +50,9 @@ class _Corruption:
         self._wanted = len(nodes) if isinstance(nodes, Collection) else nodes
         self._generator = torch.Generator().manual_seed(seed)
         self._model: Arrays = {}
+        self._start: Tensor | None = None
 
-    def _forge(self, replies: Mapping[Any, Arrays]) -> dict[Any, Arrays]:
+    def _forge(self, number: int, replies: Mapping[Any, Arrays]) -> dict[Any, Arrays]:
         """New arrays for the corrupted nodes. Attacks act on the change from the global model, in its parameters."""
         self.nodes.update(sorted(replies.keys() - self.nodes)[: self._wanted - len(self.nodes)])
         nodes = sorted(replies)
@@ -70,11 +73,16 @@ class _Corruption:
         start = flatten(map(round.origin.get, slots))
         updates = {nodes[i]: flatten(round.sources[key][i] for key in slots) - start for i in round.clients}
         faulty = [node for node in updates if node in self.nodes]
-        honest = [update for node, update in updates.items() if node not in self.nodes and update.isfinite().all()]
-        if not (faulty and honest):
+        previous, self._start = self._start, start
+        honest = [node for node, update in updates.items() if node not in self.nodes and update.isfinite().all()]
+        if not (faulty and honest and is_attacking(self._attack, number)):
             return {}
         own = torch.stack([updates[node] for node in faulty])
-        forged = self._attack(torch.stack(honest), len(faulty), own=own, rule=self._rule, generator=self._generator)
+        history = history_of(self._attack)
+        history.number, history.ids = number, [*honest, *faulty]
+        history.step = start - previous if previous is not None and previous.shape == start.shape else None
+        rows = torch.stack([updates[node] for node in honest])
+        forged = self._attack(rows, len(faulty), own=own, rule=self._rule, generator=self._generator)
         corrupted: dict[Any, dict[str, bytes]] = {node: dict(replies[node]) for node in faulty}
         for node, row in zip(faulty, forged + start, strict=True):
             parts = row.split([slot.size for slot in slots.values()])
@@ -83,6 +91,17 @@ class _Corruption:
                 buffer.tensor().view(-1).copy_(part)
                 corrupted[node][str(key)] = buffer.finish()
         return dict(corrupted)
+
+    def _aliases(self, number: int, nodes: Sequence[Any]) -> list[Any]:
+        """The id that each node replies under in this round, or None if it stays away."""
+        changes = identity_changes(self._attack, number)
+        away = isinstance(self._attack, Absent) and is_attacking(self._attack, number)
+
+        def alias(node: Any) -> Any:
+            renamed = (node + changes * _ID_STRIDE) % 2**64 if isinstance(node, int) else f"{node}-{changes}"
+            return None if away else renamed if changes else node
+
+        return [alias(node) if node in self.nodes else node for node in nodes]
 
 
 class CorruptedNodes(_Corruption, Strategy):
@@ -118,8 +137,10 @@ class CorruptedNodes(_Corruption, Strategy):
             if reply.has_content()
             for record in reply.content.array_records.values()
         }
-        forged = self._forge(records)
+        forged = self._forge(server_round, records)
         replies = [_with_arrays(reply, forged.get(reply.metadata.src_node_id)) for reply in replies]
+        aliases = self._aliases(server_round, [reply.metadata.src_node_id for reply in replies])
+        replies = [_from(reply, alias) for reply, alias in zip(replies, aliases, strict=True) if alias is not None]
         return self.strategy.aggregate_train(server_round, replies)
 
     def configure_evaluate(
@@ -142,12 +163,20 @@ class LegacyCorruptedNodes(_Corruption, LegacyStrategy):
         return self.strategy.configure_fit(server_round, parameters, client_manager)
 
     def aggregate_fit(self, server_round: int, results: Any, failures: Any) -> Any:
-        forged = self._forge({proxy.cid: by_position(result.parameters.tensors) for proxy, result in results})
+        forged = self._forge(
+            server_round, {proxy.cid: by_position(result.parameters.tensors) for proxy, result in results}
+        )
         results = list(results)
         for position, (proxy, result) in enumerate(results):
             if proxy.cid in forged:
                 parameters = replace(result.parameters, tensors=list(forged[proxy.cid].values()))
                 results[position] = (proxy, replace(result, parameters=parameters))
+        aliases = self._aliases(server_round, [proxy.cid for proxy, _ in results])
+        results = [
+            (_named(proxy, alias), result)
+            for (proxy, result), alias in zip(results, aliases, strict=True)
+            if alias is not None
+        ]
         return self.strategy.aggregate_fit(server_round, results, failures)
 
     def configure_evaluate(self, server_round: int, parameters: Parameters, client_manager: Any) -> Any:
@@ -166,3 +195,19 @@ def _with_arrays(reply: Message, arrays: Arrays | None) -> Message:
     changed = copy.copy(reply)
     changed.content = RecordDict(dict(reply.content) | dict.fromkeys(reply.content.array_records, bytes_record(arrays)))
     return changed
+
+
+def _from(reply: Message, node: int) -> Message:
+    if node == reply.metadata.src_node_id:
+        return reply
+    # Flower lets nobody but its runtime set a sender.
+    renamed, metadata = copy.copy(reply), copy.copy(reply.metadata)
+    vars(metadata)["_src_node_id"], vars(renamed)["_metadata"] = node, metadata
+    return renamed
+
+
+def _named(proxy: Any, cid: str) -> Any:
+    if cid != proxy.cid:
+        proxy = copy.copy(proxy)
+        proxy.cid = cid
+    return proxy

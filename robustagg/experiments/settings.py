@@ -12,7 +12,14 @@ from torch import Tensor
 from robustagg.errors import quote
 
 NO_ATTACK = "none"
+ADDED = {"added": True}
+"""Marks a field that earlier releases lack. At its default it is left out of labels and of stored runs' keys."""
+_WHOLE_NAMES = {"DnC": "dnc", "FoolsGold": "foolsgold", "SignGuard": "signguard"}
 _TYPE_NAMES = {int: "an integer", float: "a finite number", str: "a string", bool: "true or false"}
+
+
+class GridWarning(UserWarning):
+    """The grid is valid, but probably not what was meant."""
 
 
 class Settings:
@@ -30,9 +37,16 @@ class Settings:
         """Raise ValueError for values of the right type that make no sense."""
 
 
+def unused_additions(item: object) -> set[str]:
+    fields = dataclasses.fields(item) if dataclasses.is_dataclass(item) else ()
+    return {
+        field.name for field in fields if field.metadata.get("added") and getattr(item, field.name) == field.default
+    }
+
+
 def name_of(kind: type) -> str:
     """A class's name in grid files: `min-max` for MinMax."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower()
+    return _WHOLE_NAMES.get(kind.__name__) or re.sub(r"(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower()
 
 
 def label_of(item: object) -> str:
@@ -41,7 +55,12 @@ def label_of(item: object) -> str:
         return NO_ATTACK
     if not dataclasses.is_dataclass(item) or isinstance(item, type):
         return getattr(item, "__name__", None) or name_of(type(item))
-    values = {field.name: getattr(item, field.name) for field in dataclasses.fields(item) if field.repr}
+    fields = sorted(dataclasses.fields(item), key=lambda field: bool(field.metadata) and bool(field.kw_only))
+    values = {
+        field.name: getattr(item, field.name)
+        for field in fields
+        if field.repr and field.name not in unused_additions(item)
+    }
     shown = ", ".join(f"{name}={_text(value)}" for name, value in values.items() if _text(value) not in ("None", ""))
     return name_of(type(item)) + (f"({shown})" if shown else "")
 
@@ -75,7 +94,7 @@ def _fits(value: object, hint: Any) -> bool:
 def _describe(hint: Any) -> str:
     origin, arguments = get_origin(hint), get_args(hint)
     if origin in (Union, types.UnionType):
-        return _describe(arguments[0])
+        return " or ".join(_describe(option) for option in arguments if option is not type(None))
     if origin is Literal:
         return "one of " + ", ".join(arguments)
     return f"a list, each {_describe(arguments[0])}" if origin is tuple else _TYPE_NAMES[hint]

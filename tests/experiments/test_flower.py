@@ -44,3 +44,16 @@ def test_statistics_and_counters_are_spared_whatever_is_wrapped(make):
     widths = []
     run(CorruptedNodes(make(), lambda honest, f: (widths.append(honest.shape[1]), honest[0])[1], 2), CLIENTS, rounds=3)
     assert widths == [len(flat(MODEL))] * 3
+
+
+def test_schedules_and_disguises_reach_flower():
+    attack = attacks.Gaussian(1e3, disguise="own-data", from_round=2, new_id_every=2)
+    result = run(CorruptedNodes(FedGeometricMedian(), attack, [100, 101]), CLIENTS, rounds=3)
+    honest, known, renamed = (metrics["suspect-node-ids"] for metrics in result.train_metrics_clientapp.values())
+    assert (honest, known, len(renamed)) == ([], [100, 101], 2)
+    assert min(renamed) > 104
+
+
+def test_absent_nodes_send_nothing():
+    arrays = to_arrays(run(CorruptedNodes(FedAvg(), attacks.Absent(), 2), CLIENTS).arrays)
+    np.testing.assert_allclose(flat(arrays), flat(MODEL) + HONEST_STEP, atol=1e-5)

@@ -1,37 +1,48 @@
 """Attacks that search for what harms this round's defence most."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from robustagg.experiments.attacks.base import Attack, Knowledge
-from robustagg.experiments.attacks.formulas import deviation
+from robustagg.experiments.attacks.base import ConfigurableAttack, Knowledge
+from robustagg.experiments.attacks.honest import deviation, typical_distance, with_length
 from robustagg.experiments.settings import value_of
 
 _FACTORS = (-30.0, -8.0, -3.0, -1.5, -0.5, 0.5, 1.5, 3.0, 8.0, 30.0)
+_LENGTHS = (0.25, 0.5, 1.0, 2.0, 4.0, 16.0)
 _REFINEMENTS = 3
 
 
 @dataclass(frozen=True)
-class AdaptiveALIE(Attack):
+class AdaptiveALIE(ConfigurableAttack):
     """m + zσ, with the z that moves this round's defence furthest from m."""
 
     def forge(self, known: Knowledge) -> Tensor:
-        return _most_damaging(known, known.honest.mean(0), deviation(known.honest))
+        return most_damaging(known, known.honest.mean(0), deviation(known.honest))
 
 
 @dataclass(frozen=True)
-class AdaptiveIPM(Attack):
+class AdaptiveIPM(ConfigurableAttack):
     """−εm, with the ε that moves this round's defence furthest from m."""
 
     def forge(self, known: Knowledge) -> Tensor:
         mean = known.honest.mean(0)
-        return _most_damaging(known, torch.zeros_like(mean), -mean)
+        return most_damaging(known, torch.zeros_like(mean), -mean)
 
 
-def _most_damaging(known: Knowledge, base: Tensor, direction: Tensor) -> Tensor:
+@dataclass(frozen=True)
+class Fang(ConfigurableAttack):
+    """m − λ sign(m), with the λ > 0 that moves this round's defence furthest from m."""
+
+    def forge(self, known: Knowledge) -> Tensor:
+        mean = known.honest.mean(0)
+        return most_damaging(known, mean, with_length(-mean.sign(), typical_distance(known.honest)), _LENGTHS)
+
+
+def most_damaging(known: Knowledge, base: Tensor, direction: Tensor, factors: Sequence[float] = _FACTORS) -> Tensor:
     """Search a grid and then its best cell, since the damage jumps where a defence starts to exclude the attack."""
     if known.rule is None:
         raise ValueError("an adaptive attack needs rule: the defence, as a function of an (n, d) tensor")
@@ -43,7 +54,7 @@ def _most_damaging(known: Knowledge, base: Tensor, direction: Tensor) -> Tensor:
         # A copy, so that the search neither advances nor changes a random or stateful defence.
         return float((value_of(copy.deepcopy(rule)(updates)) - mean).norm().nan_to_num(torch.inf))
 
-    damages = {factor: damage(factor) for factor in _FACTORS}
+    damages = {factor: damage(factor) for factor in factors}
     for _ in range(_REFINEMENTS):
         tried = sorted(damages)
         best = tried.index(max(damages, key=damages.__getitem__))

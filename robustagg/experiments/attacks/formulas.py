@@ -7,12 +7,13 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from robustagg.experiments.attacks.base import Attack, Knowledge
+from robustagg.experiments.attacks.base import ConfigurableAttack, Knowledge
+from robustagg.experiments.attacks.honest import deviation, noise, typical_distance, with_length
 from robustagg.solver.cloud import squared_distances
 
 
 @dataclass(frozen=True)
-class Crash(Attack):
+class Crash(ConfigurableAttack):
     """NaN or inf everywhere."""
 
     value: Literal["nan", "inf"] = "nan"
@@ -22,19 +23,17 @@ class Crash(Attack):
 
 
 @dataclass(frozen=True)
-class Gaussian(Attack):
+class Gaussian(ConfigurableAttack):
     """Independent noise with standard deviation `scale`."""
 
     scale: float = 1.0
 
     def forge(self, known: Knowledge) -> Tensor:
-        device = known.generator.device if known.generator else known.honest.device
-        noise = torch.randn(known.f, known.honest.shape[1], generator=known.generator, device=device)
-        return self.scale * noise.to(known.honest)
+        return self.scale * noise(known.f, known.honest, known.generator)
 
 
 @dataclass(frozen=True)
-class IPM(Attack):
+class IPM(ConfigurableAttack):
     """Inner-product manipulation: −εm."""
 
     epsilon: float = 0.1
@@ -44,7 +43,7 @@ class IPM(Attack):
 
 
 @dataclass(frozen=True)
-class SignFlip(Attack):
+class SignFlip(ConfigurableAttack):
     """−m."""
 
     def forge(self, known: Knowledge) -> Tensor:
@@ -52,7 +51,7 @@ class SignFlip(Attack):
 
 
 @dataclass(frozen=True)
-class ALIE(Attack):
+class ALIE(ConfigurableAttack):
     """A little is enough: m + zσ. By default z = Φ⁻¹((n − s)/n), with s = ⌊n/2⌋ + 1 − f."""
 
     z: float | None = None
@@ -65,7 +64,7 @@ class ALIE(Attack):
 
 
 @dataclass(frozen=True)
-class Mimic(Attack):
+class Mimic(ConfigurableAttack):
     """One honest client's update. `client` counts round the honest clients."""
 
     client: int = 0
@@ -75,7 +74,7 @@ class Mimic(Attack):
 
 
 @dataclass(frozen=True)
-class MinMax(Attack):
+class MinMax(ConfigurableAttack):
     """m + γp, as far along p as stays within the honest diameter of every honest update. p is −σ or −m."""
 
     direction: Literal["std", "mean"] = "std"
@@ -88,7 +87,7 @@ class MinMax(Attack):
 
 
 @dataclass(frozen=True)
-class MinSum(Attack):
+class MinSum(ConfigurableAttack):
     """m + γp, as far along p as keeps its sum of squared distances within the largest honest one."""
 
     direction: Literal["std", "mean"] = "std"
@@ -98,12 +97,39 @@ class MinSum(Attack):
         return mean + offsets.norm(dim=1).max() * push
 
 
+@dataclass(frozen=True)
+class Idle(ConfigurableAttack):
+    """No change."""
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return torch.zeros_like(known.honest[0])
+
+
+@dataclass(frozen=True)
+class Absent(ConfigurableAttack):
+    """Nothing at all: a run leaves the faulty clients out. Under the mean, it is the best that a defence can hope for.
+
+    Called directly it gives NaN, which every other rule drops.
+    """
+
+    def forge(self, known: Knowledge) -> Tensor:
+        return Crash().forge(known)
+
+
+@dataclass(frozen=True)
+class Decoy(ConfigurableAttack):
+    """One attacker sends noise `scale` times as long as r, to occupy a spectral filter. The rest send Min-Max."""
+
+    scale: float = 100.0
+
+    def forge(self, known: Knowledge) -> Tensor:
+        rows = MinMax().forge(known).repeat(known.f, 1)
+        far = with_length(noise(1, known.honest, known.generator), self.scale * typical_distance(known.honest))
+        rows[0] = known.honest.mean(0) + far[0]
+        return rows
+
+
 def _offsets_and_push(honest: Tensor, direction: str) -> tuple[Tensor, Tensor, Tensor]:
     mean = honest.mean(0)
     push = -(mean if direction == "mean" else deviation(honest))
     return mean, honest - mean, push / (push.norm() or 1)
-
-
-def deviation(honest: Tensor) -> Tensor:
-    """The sample standard deviation. Written out, since `Tensor.std` over rows is many times slower."""
-    return ((honest - honest.mean(0)).square_().sum(0) / max(len(honest) - 1, 1)).sqrt_()

@@ -25,8 +25,8 @@ class Dataset:
                 raise ValueError(f"the {part} set must have examples, each with one label, got shapes {shapes}")
             if labels.dtype != torch.int64 or labels.min() < 0:
                 raise ValueError(f"the {part} labels must be int64 and at least 0, got {labels.dtype}")
-            if not inputs.isfinite().all():
-                raise ValueError(f"the {part} inputs must be finite, but they hold NaN or inf")
+            for row, column in (~inputs.isfinite()).flatten(1).nonzero()[:1].tolist():
+                raise ValueError(f"the {part} inputs must be finite, but row {row}, column {column} holds NaN or inf")
         if self.train_inputs.shape[1:] != self.test_inputs.shape[1:]:
             shapes = f"{(*self.train_inputs.shape[1:],)} and {(*self.test_inputs.shape[1:],)}"
             raise ValueError(f"train and test examples must have one shape, got {shapes}")

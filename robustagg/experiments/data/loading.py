@@ -1,74 +1,89 @@
-"""Classification data: scikit-learn's digits, a folder of IDX files, or an .npz file."""
+"""Choose the reader for a source, and prepare what it finds for training."""
 
-import gzip
-import math
+import warnings
 import zipfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import torch
 
+from robustagg.errors import check_integer, quote
+from robustagg.experiments.data.benchmarks import read_benchmark
 from robustagg.experiments.data.dataset import Dataset
+from robustagg.experiments.data.images import read_image_folders
+from robustagg.experiments.data.tables import read_table
 from robustagg.experiments.extras import require
+from robustagg.experiments.settings import GridWarning
 
-_IDX_DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _NPZ_KEYS = ("x_train", "y_train", "x_test", "y_test")
-_CHOICES = 'data must be "digits", a folder of IDX files or an .npz file'
+_TABLES = {".csv", ".tsv", ".txt", ".tab", ".dat", ".xlsx", ".xls"}
+_CHOICES = 'data must be "digits", a folder of IDX files or an .npz file, a table, or a folder of images or CIFAR files'
+_UNEQUAL_SCALES = 100
 
 
-def load_data(source: str | Path) -> Dataset:
-    """Read "digits", a folder of IDX files or an .npz file. Inputs are scaled to mean 0 and deviation 1."""
+def load_data(
+    source: str | Path,
+    *,
+    label: str | None = None,
+    ignore: Sequence[str] = (),
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    subset: str | None = None,
+    size: int | None = None,
+    scale: Literal["columns", "whole"] | None = None,
+) -> Dataset:
+    """Read "digits", a table, an .npz file, or a folder of images, IDX files or CIFAR's binary files.
+
+    Args:
+        label: A table's column of classes.
+        ignore: Its columns that are no inputs, such as names.
+        decimal, encoding: For a table that leaves them in doubt.
+        subset: Which set of a folder with several, such as EMNIST's "balanced".
+        size: The side that a folder's images are resized to. By default their commonest size, shrunk to fit 64.
+        scale: Inputs get mean 0 and deviation 1 by column, which is the default for a table, or as a whole.
+    """
+    ignore = [ignore] if isinstance(ignore, str) else ignore
+    for name, value, choices in (("decimal", decimal, (".", ",")), ("scale", scale, ("columns", "whole"))):
+        if value is not None and value not in choices:
+            raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, got {quote(value)}")
+    if not isinstance(ignore, Sequence) or not all(
+        isinstance(n, str | None) for n in (label, encoding, subset, *ignore)
+    ):
+        raise TypeError("label, encoding and subset must be strings, and ignore a list of strings")
+    if size is not None:
+        check_integer("size", size, 1)
     if source == "digits":
         require("sklearn")
         from sklearn.datasets import load_digits
 
         digits = load_digits()
-        return _prepare(*_hold_out(digits.images, digits.target))
+        return _prepare([digits.images, digits.target], scale)
     path = Path(source).expanduser()
     if not path.exists():
         raise ValueError(f"{_CHOICES}, but {str(path)!r} does not exist")
     try:
-        return _prepare(*(_read_idx_folder(path) if path.is_dir() else _read_npz(path)))
-    except (OSError, ValueError, TypeError, EOFError, zlib.error, zipfile.BadZipFile) as error:
-        raise ValueError(f"{_CHOICES}, but {str(path)!r} cannot be used: {error}") from None
+        if path.is_dir():
+            return _prepare(read_benchmark(path, subset) or read_image_folders(path, size), scale)
+        if path.suffix.lower() != ".npz" and (label is not None or path.suffix.lower() in _TABLES):
+            return _prepare(read_table(path, label, ignore, decimal, encoding), scale or "columns")
+        return _prepare(_read_npz(path), scale)
+    except (OSError, ValueError, TypeError, KeyError, EOFError, zlib.error, zipfile.BadZipFile) as error:
+        raise ValueError(f"the data in {str(path)!r} cannot be used: {error}") from None
 
 
 def _read_npz(path: Path) -> list[np.ndarray]:
     if not zipfile.is_zipfile(path):
-        raise ValueError("it is not an .npz archive")
+        raise ValueError("it is not an .npz archive; for a table, give its label column")
     with np.load(path, allow_pickle=False) as archive:
         names = {name.lower(): name for name in archive.files}
         if names.keys() >= set(_NPZ_KEYS):
             return [archive[names[key]] for key in _NPZ_KEYS]
         if names.keys() >= {"x", "y"}:
-            return _hold_out(archive[names["x"]], archive[names["y"]])
+            return [archive[names["x"]], archive[names["y"]]]
         raise ValueError(f"it must hold x and y, or {', '.join(_NPZ_KEYS)}, and holds {archive.files}")
-
-
-def _read_idx_folder(folder: Path) -> list[np.ndarray]:
-    files = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
-    arrays = []
-    for parts in (("train",), ("t10k", "test")):
-        for kind in ("images", "labels"):
-            matches = [path for path in files if kind in path.name and any(part in path.name for part in parts)]
-            if len({path.name.removesuffix(".gz") for path in matches}) != 1:
-                raise ValueError(f"it must hold one file named like {parts[0]}-{kind}-*, and holds {len(matches)}")
-            arrays.append(_read_idx(matches[0]))
-    return arrays
-
-
-def _read_idx(path: Path) -> np.ndarray:
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
-    if len(data) < 4 or data[:2] != b"\0\0" or data[2] not in _IDX_DTYPES:
-        raise ValueError(f"{path.name} is not an IDX file")
-    start, dtype = 4 + 4 * data[3], np.dtype(_IDX_DTYPES[data[2]])
-    shape = [int.from_bytes(data[offset : offset + 4], "big") for offset in range(4, start, 4)]
-    if len(data) - start != math.prod(shape) * dtype.itemsize:
-        raise ValueError(f"{path.name} has {len(data)} bytes, which does not fit its shape {shape}")
-    return np.frombuffer(data, dtype, offset=start).reshape(shape)
 
 
 def _hold_out(inputs: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
@@ -79,13 +94,28 @@ def _hold_out(inputs: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
     return [inputs[train], labels[train], inputs[test], labels[test]]
 
 
-def _prepare(*arrays: np.ndarray) -> Dataset:
+def _prepare(arrays: list[np.ndarray], scale: str | None) -> Dataset:
+    """From inputs and labels, which a test set's may follow."""
+    for inputs in arrays[::2]:
+        _check_inputs(inputs)
+    arrays = _hold_out(*arrays) if len(arrays) == 2 else arrays
+    if scale == "columns":
+        # In float64, since a column such as a time can vary by less than float32 resolves.
+        means, deviations = arrays[0].mean(0, dtype=float), arrays[0].std(0, dtype=float)
+        varying = np.ptp(arrays[0].astype(float), axis=0) > 0
+        arrays[::2] = [(inputs - means) / np.where(varying, deviations, 1) for inputs in arrays[::2]]
+    elif scale is None and arrays[0].ndim == 2:
+        _warn_of_unequal_scales(arrays[0])
     train_inputs, test_inputs = (_as_inputs(inputs) for inputs in arrays[::2])
     train_labels, test_labels = (_as_labels(labels) for labels in arrays[1::2])
     classes = np.unique(np.concatenate([train_labels, test_labels]))
     if len(classes) < 2:
         raise ValueError(f"the labels must have at least 2 classes, got {len(classes)}")
+    if len(classes) > max(20, len(train_labels) / 2):
+        raise ValueError(f"the labels take {len(classes)} values, so they look like a regression target; bin them")
     mean, deviation = float(train_inputs.mean(dtype=float)), float(train_inputs.std(dtype=float)) or 1.0
+    if scale == "columns":
+        mean, deviation = 0.0, 1.0
     return Dataset(
         torch.from_numpy(train_inputs).sub_(mean).div_(deviation),
         torch.from_numpy(np.searchsorted(classes, train_labels)),
@@ -94,10 +124,27 @@ def _prepare(*arrays: np.ndarray) -> Dataset:
     )
 
 
+def _check_inputs(inputs: np.ndarray) -> None:
+    if inputs.dtype.kind not in "fiub" or not inputs.size or not inputs.ndim:
+        raise ValueError(f"the inputs must be finite numbers, got {inputs.dtype} of shape {inputs.shape}")
+    if inputs.dtype.kind == "f" and not (finite := np.isfinite(rows := inputs.reshape(len(inputs), -1))).all():
+        row, column = divmod(int(finite.argmin()), rows.shape[1])
+        place = f"row {row}, column {column} (counting from 0) holds {rows[row, column]}"
+        raise ValueError(f"the inputs must be finite numbers, but {place}; fill it in, or remove the row")
+
+
+def _warn_of_unequal_scales(inputs: np.ndarray) -> None:
+    """Scaling an .npz by column unasked would change the keys of its stored runs."""
+    deviations = inputs.std(0, dtype=float)
+    if deviations.any() and deviations.max() > _UNEQUAL_SCALES * np.median(deviations[deviations > 0]):
+        remedy = 'Give data = { path = ..., scale = "columns" }, or scale = "whole" to keep them as they are.'
+        warnings.warn(
+            f"the columns' scales differ greatly, so most will barely count. {remedy}", GridWarning, stacklevel=4
+        )
+
+
 def _as_inputs(inputs: np.ndarray) -> np.ndarray:
     """float32, with images as (channels, height, width)."""
-    if inputs.dtype.kind not in "fiub" or not inputs.size or not np.isfinite(inputs).all():
-        raise ValueError(f"the inputs must be finite numbers, got {inputs.dtype} of shape {inputs.shape}")
     if inputs.ndim in (1, 3):
         inputs = inputs[:, None]
     elif inputs.ndim == 4 and inputs.shape[3] <= 4 < inputs.shape[1]:
@@ -107,5 +154,6 @@ def _as_inputs(inputs: np.ndarray) -> np.ndarray:
 
 def _as_labels(labels: np.ndarray) -> np.ndarray:
     if labels.shape[1:] not in ((), (1,)) or (labels.dtype.kind == "f" and not (labels == labels.round()).all()):
-        raise ValueError(f"the labels must be one class per example, got {labels.dtype} of shape {labels.shape}")
+        found = f"got {labels.dtype} of shape {labels.shape}"
+        raise ValueError(f"the labels must be one class per example, not a regression target, one-hot or NaN; {found}")
     return labels.reshape(-1)

@@ -1,6 +1,9 @@
 """An experiment: the settings that all its runs share, and the axes that it crosses."""
 
+import inspect
 import itertools
+import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,12 +13,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from robustagg.errors import check_integer, check_number, quote
+from robustagg.errors import check_integer, check_number, list_some, quote
 from robustagg.experiments.attacks import Backdoor
 from robustagg.experiments.data import Dataset, load_data
-from robustagg.experiments.grid.models import MODELS
+from robustagg.experiments.grid.models import check_model, find_model
 from robustagg.experiments.rules.base import Rule
-from robustagg.experiments.settings import Settings, label_of
+from robustagg.experiments.settings import ADDED, GridWarning, Settings, label_of
 from robustagg.experiments.splits import IID
 
 Axis = Sequence[Any] | Mapping[str, Any]
@@ -36,6 +39,8 @@ class Training(Settings):
     local_steps: int = 5
     evaluations: int = 20
     """Points on each curve."""
+    balanced: bool = field(default=False, metadata=ADDED)
+    """Clients draw each of their classes equally often."""
 
     def _check_ranges(self) -> None:
         for name in ("rounds", "batch_size", "local_steps", "evaluations"):
@@ -66,8 +71,9 @@ class Grid:
         rules: Functions of an (n, d) tensor and f. Each run gets its own copy, so a rule may keep state.
         attacks: `Attack`s, functions of the (n − f, d) honest updates and f, or None for no attacker.
         splits: Functions of the labels, the number of clients and a NumPy generator.
-        data: A `Dataset`, or what `load_data` takes.
-        model: "mlp", "cnn", or a function of one example's shape and the number of classes.
+        data: A `Dataset`, what `load_data` takes, or a dictionary of its options with the source as `path`.
+        model: "mlp", "cnn", a function of one example's shape and the number of classes, or "module:function".
+        sampled: How many clients are drawn for each round. By default all take part.
     """
 
     rules: Axis
@@ -76,9 +82,10 @@ class Grid:
     clients: int = 10
     faulty: Sequence[int] = (3,)
     seeds: Sequence[int] = (0,)
-    data: Dataset | str | Path = "digits"
+    data: Dataset | str | Path | Mapping[str, Any] = "digits"
     model: str | Callable[[tuple[int, ...], int], nn.Module] = "mlp"
     training: Training = field(default_factory=Training)
+    sampled: int | None = None
 
 
 class Experiment:
@@ -94,18 +101,29 @@ class Experiment:
         if 2 * max(self.faulty) >= self.clients:
             limit = (self.clients - 1) // 2
             raise ValueError(f"faulty must be 0 to {limit} for {self.clients} clients, got {max(self.faulty)}")
+        if grid.sampled is not None:
+            check_integer("sampled", grid.sampled, 1)
+        self.sampled = grid.sampled or self.clients
+        if self.sampled > self.clients:
+            raise ValueError(f"sampled must be at most the number of clients, {self.clients}, got {self.sampled}")
+        if isinstance(grid.seeds, int) and grid.seeds > 1:
+            meant = f"[{list_some(range(grid.seeds), 9)}]"
+            message = f"seeds = {grid.seeds} runs only the seed {grid.seeds}. For that many, list them: seeds = {meant}"
+            warnings.warn(message, GridWarning, stacklevel=3)
         for rule in self.rules.values():
             if isinstance(rule, Rule):
-                rule.check(self.clients, max(self.faulty))
-        if not callable(grid.model) and grid.model not in list(MODELS):
-            raise ValueError(f"model must be one of {', '.join(MODELS)}, got {quote(grid.model)}")
-        self.model = MODELS[grid.model] if isinstance(grid.model, str) else grid.model
-        self.data = grid.data if isinstance(grid.data, Dataset) else load_data(grid.data)
+                rule.check(self.sampled, self.expected_faulty(max(self.faulty)))
+        self.model = grid.model if callable(grid.model) else find_model(grid.model, Path())
+        self.data = _load(grid.data)
         self._try_out()
 
     def cells(self) -> list[Cell]:
         axes = itertools.product(self.seeds, self.splits, self.faulty, self.rules, self.attacks)
         return [Cell(split, faulty, rule, attack, seed) for seed, split, faulty, rule, attack in axes]
+
+    def expected_faulty(self, faulty: int) -> int:
+        """The f that rules are told: a sample's fair share, rounded up, but less than half of it."""
+        return min(math.ceil(faulty * self.sampled / self.clients), (self.sampled - 1) // 2)
 
     def build_model(self) -> nn.Module:
         return self.model(tuple(self.data.train_inputs.shape[1:]), self.data.classes)
@@ -118,7 +136,16 @@ class Experiment:
             if isinstance(attack, Backdoor) and not 0 <= attack.target < self.data.classes:
                 raise ValueError(f"target must be a class from 0 to {self.data.classes - 1}, got {attack.target}")
         with torch.random.fork_rng([]):
-            self.build_model()
+            check_model(self.build_model(), self.data.train_inputs[:2], self.data.classes)
+
+
+def _load(data: Dataset | str | Path | Mapping[str, Any]) -> Dataset:
+    if not isinstance(data, Mapping):
+        return data if isinstance(data, Dataset) else load_data(data)
+    options, known = dict(data), ["path", *list(inspect.signature(load_data).parameters)[1:]]
+    if "path" not in options or options.keys() - known:
+        raise ValueError(f"data must have a path, and only the keys {', '.join(known)}; got {quote(list(options))}")
+    return load_data(options.pop("path"), **options)
 
 
 def _labelled(name: str, axis: Axis) -> dict[str, Any]:

@@ -1,25 +1,21 @@
 """Read a grid from TOML."""
 
-import codecs
 import dataclasses
 import tomllib
 from collections.abc import Collection, Mapping
+from importlib.resources import files
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from robustagg.errors import quote
 from robustagg.experiments import attacks, rules, splits
+from robustagg.experiments.data.text import unicode_encoding
 from robustagg.experiments.grid.definition import Grid, Training, unique_labels
+from robustagg.experiments.grid.models import find_model
 from robustagg.experiments.settings import NO_ATTACK, label_of, name_of
 
 FORMAT = 1
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def _catalogue(module: ModuleType) -> dict[str, Any]:
@@ -40,7 +36,8 @@ def read_grid(path: str | Path) -> Grid:
     try:
         return _build(tomllib.loads(_decode(path.read_bytes())), path.parent)
     except OSError as error:
-        raise ValueError(f"{path}: cannot be read: {error.strerror}") from None
+        hint = " Add --init to write a starter grid there." if isinstance(error, FileNotFoundError) else ""
+        raise ValueError(f"{path}: cannot be read: {error.strerror}.{hint}") from None
     except tomllib.TOMLDecodeError as error:
         hint = " Write Windows paths in 'single quotes'." if "hex" in str(error) or "\\" in str(error) else ""
         raise ValueError(f"{path}: not valid TOML: {error}.{hint}") from None
@@ -48,12 +45,16 @@ def read_grid(path: str | Path) -> Grid:
         raise ValueError(f"{path}: {error}") from None
 
 
+def write_starter(path: Path) -> None:
+    if path.exists():
+        raise ValueError(f"{path} exists already; choose another name for the starter grid")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(files(__package__).joinpath("starter.toml").read_bytes())
+
+
 def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return data.decode(unicode_encoding(data)).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(f"line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
@@ -71,10 +72,14 @@ def _build(table: dict[str, Any], folder: Path) -> Grid:
         table[axis] = unique_labels(axis, [_read_entry(axis, entry) for entry in entries])
     table["training"] = _construct(Training, table.get("training", {}), "training")
     data = table.get("data", "digits")
-    if not isinstance(data, str):
-        raise ValueError(f'data must be "digits" or a path, got {quote(data)}')
-    if data != "digits":
-        table["data"] = folder / Path(data).expanduser()
+    path = data.get("path") if isinstance(data, dict) else data
+    if not isinstance(path, str):
+        raise ValueError(f'data must be "digits", a path, or a table with a path, got {quote(data)}')
+    if path != "digits":
+        place = folder / Path(path).expanduser()
+        table["data"] = data | {"path": place} if isinstance(data, dict) else place
+    if ":" in str(table.get("model")):
+        table["model"] = find_model(table["model"], folder)
     return Grid(**table)
 
 

@@ -11,8 +11,9 @@ import torch
 from robustagg.experiments.extras import require
 from robustagg.experiments.paper.instance import Curve, Instance, Recorder
 from robustagg.experiments.paper.methods import METHODS
-from robustagg.experiments.reporting.tables import align, write_csv
+from robustagg.experiments.reporting.spreadsheets import write_csv
 from robustagg.experiments.running.workers import Progress, run_tasks
+from robustagg.text import align
 
 FIGURES = {
     "figure1": [Instance(20, 0.15), Instance(50, 0.13), Instance(100, 0.1)],

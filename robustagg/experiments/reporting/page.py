@@ -1,155 +1,155 @@
-"""An experiment's report as one self-contained HTML page."""
+"""An experiment's report as one self-contained HTML page: the answer first, then the evidence."""
 
-import base64
-import io
-from collections.abc import Iterable, Mapping, Sequence
-from html import escape
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-import matplotlib
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-
+from robustagg import __version__
+from robustagg.experiments.reporting.markup import colour_key, document, folded, image, line_key, score_cell, table, tag
+from robustagg.experiments.reporting.plots import Line, curves, influence_map, line_for
 from robustagg.experiments.reporting.results import Run
-from robustagg.experiments.reporting.tables import Score, Summary, by_setting, group, summarise
+from robustagg.experiments.reporting.tables import ABSENT, Summary, baseline, by_setting, summarise
 from robustagg.experiments.settings import NO_ATTACK
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 1250px; margin: 2em auto; padding: 0 1em; color: #222 }
-table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
-th, td { padding: 4px 7px; border: 1px solid #fff; text-align: center }
-tbody th { text-align: left }
-img { max-width: 100% } summary { cursor: pointer } div { overflow-x: auto }
-"""
-_PANELS_PER_ROW = 4
+Summaries = dict[str, Summary]
+"""By rule."""
+_CLEAN, _WORST = Line("#777777", "solid"), Line("#d62728", "solid")
 
 
 def write_page(runs: Sequence[Run], settings: Mapping[str, object], path: Path) -> None:
-    grouped = by_setting(runs)
-    summaries = {setting: summarise(members) for setting, members in grouped.items()}
-    rules = list(group(runs, lambda run: run.rule))
-    seeds = len({run.seed for run in runs})
+    summaries = {setting: summarise(members) for setting, members in by_setting(runs).items()}
+    versions = sorted({run.version or "an earlier release" for run in runs})
     parts = [
-        "<h1>Robustness experiment</h1>",
-        _paragraph("; ".join(f"{name}: {value}" for name, value in settings.items())),
-        "<h2>Worst-case final accuracy</h2>",
-        _paragraph(f"In %: the lowest over all attacks of the mean over {seeds} seed(s), ± their standard deviation."),
-        _table(summaries, {r: [_cell(s[r].worst, s[r].worst_attack) for s in summaries.values()] for r in rules}),
-        *_backdoor_section(summaries, rules),
+        tag(
+            "p",
+            f"Final test accuracy in %: the mean over {len({run.seed for run in runs})} seed(s), ± their standard "
+            f"deviation. A run that diverged counts as 0.",
+        )
     ]
-    # Labels are the user's text, so a $ in them must not start a formula.
-    with matplotlib.rc_context({"text.parse_math": False, "font.size": 9}):
-        for setting, members in grouped.items():
-            parts += _setting_section(setting, members, summaries[setting])
-    head = f'<meta charset="utf-8"><title>Robustness experiment</title><style>{_STYLE}</style>'
-    body = "\n".join(parts)
-    path.write_text(f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n', "utf-8")
-
-
-def _backdoor_section(summaries: Mapping[str, Mapping[str, Summary]], rules: Sequence[str]) -> list[str]:
-    columns = {
-        f"{setting}: {attack}": (by_rule, attack)
-        for setting, by_rule in summaries.items()
-        for summary in by_rule.values()
-        for attack in summary.backdoor_success
-    }
-    rows = {
-        rule: [
-            _cell(by_rule[rule].backdoor_success.get(attack), low_is_good=True) for by_rule, attack in columns.values()
-        ]
-        for rule in rules
-    }
-    text = "The share of other classes' test inputs, in %, that the trigger turns to the target. Lower is better."
-    table = _table(columns, rows) if columns else _paragraph("No backdoor run finished in this grid.")
-    return ["<h2>Backdoor success rate</h2>", _paragraph(text), table]
-
-
-def _setting_section(setting: str, runs: Sequence[Run], summaries: Mapping[str, Summary]) -> list[str]:
-    attacks = group(runs, lambda run: run.attack)
-    rows = {
-        rule: [_cell(Score(s.accuracy[a].mean, None), "diverged" if s.diverged[a] else "") for a in attacks]
-        for rule, s in summaries.items()
-    }
-    parts = [
-        f"<h2>{escape(setting)}</h2><h3>Final accuracy by attack</h3>",
-        _paragraph("A run that diverged counts as 0."),
-        _table(attacks, rows),
-        "<h3>Accuracy curves</h3>",
-        _image(_curves(attacks, list(summaries)), f"Accuracy by round, {setting}"),
-        "<h3>Each client's influence over time</h3>",
-        _paragraph(
-            "For the first seed. Faulty clients come last. Rules without one coefficient per client are left out."
-        ),
+    for setting, by_rule in summaries.items():
+        parts += [tag("h2", setting), *_answer(by_rule)]
+    parts += [
+        colour_key(),
+        tag("p", "; ".join(f"{name}: {value}" for name, value in settings.items())),
+        tag("p", f"Trained with robustagg {', '.join(versions)}. Report by robustagg {__version__}."),
     ]
-    weighed = group((run for run in runs if run.influence and run.seed == runs[0].seed), lambda run: run.rule)
-    for rule, members in weighed.items():
-        image = _image(_influence(members), f"Influence under {rule}")
-        shown = " open" if rule == list(weighed)[-1] else ""
-        parts.append(f"<details{shown}><summary>{escape(rule)}</summary>{image}</details>")
-    return parts
+    for setting, by_rule in summaries.items():
+        parts += [tag("h2", f"In detail: {setting}"), *_tables(by_rule), *_pictures(by_rule)]
+    path.write_text(document("Robustness experiment", parts), "utf-8")
 
 
-def _curves(attacks: Mapping[str, list[Run]], rules: list[str]) -> Figure:
-    figure, panels = _panels(attacks, "test accuracy")
-    lines = {}
-    for panel, runs in zip(panels, attacks.values(), strict=True):
-        for rule, seeds in group(runs, lambda run: run.rule).items():
-            rounds = max((run.rounds for run in seeds), key=len)
-            mean = np.mean([np.pad(run.accuracy, (0, len(rounds) - len(run.accuracy))) for run in seeds], axis=0)
-            position = rules.index(rule)
-            style = ("-", "--", ":")[position // 10 % 3]
-            (lines[rule],) = panel.plot(rounds, mean, style, color=f"C{position % 10}", marker="." * (len(rounds) < 3))
-        panel.set_ylim(0, 1)
-        panel.grid(alpha=0.3)
-    figure.legend(list(lines.values()), list(lines), loc="outside upper center", ncols=min(len(panels), 3))
-    return figure
+def _answer(summaries: Summaries) -> Iterator[str]:
+    ranked = dict(sorted(summaries.items(), key=lambda item: -item[1].worst.mean))
+    reference = baseline(summaries)
 
+    def column(cell: Callable[[Summary], str | None]) -> dict[str, str | None]:
+        return {rule: cell(summary) for rule, summary in ranked.items()}
 
-def _influence(runs: Sequence[Run]) -> Figure:
-    figure, panels = _panels([run.attack for run in runs], "client")
-    for panel, run in zip(panels, runs, strict=True):
-        clients = len(run.influence[0])
-        extent = (0, run.rounds[-1], clients - 0.5, -0.5)
-        image = panel.imshow(np.transpose(run.influence), aspect="auto", vmin=0, vmax=3 / clients, extent=extent)
-        panel.yaxis.set_major_locator(MaxNLocator(integer=True))
-        if run.faulty and run.attack != NO_ATTACK:
-            panel.axhline(clients - run.faulty - 0.5, color="red")
-    figure.colorbar(image, ax=panels, label="influence", extend="max", aspect=12 * -(-len(runs) // _PANELS_PER_ROW))
-    return figure
+    def cost(summary: Summary) -> str | None:
+        clean = summary.accuracy.get(NO_ATTACK)
+        return tag("td", f"{100 * (reference[1] - clean.mean):.1f}") if reference and clean else None
 
-
-def _panels(titles: Iterable[str], quantity: str) -> tuple[Figure, list[Axes]]:
-    titles = list(titles)
-    columns, rows = min(len(titles), _PANELS_PER_ROW), -(-len(titles) // _PANELS_PER_ROW)
-    figure = Figure(figsize=(2.6 * columns + 2, 2.1 * rows + 1), layout="constrained")
-    figure.supxlabel("round")
-    figure.supylabel(quantity)
-    return figure, [figure.add_subplot(rows, columns, place, title=title) for place, title in enumerate(titles, 1)]
-
-
-def _image(figure: Figure, description: str) -> str:
-    stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=100)
-    return (
-        f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}">'
+    text = f"The best worst case is that of {next(iter(ranked))}."
+    if reference:
+        text += f" Cost is in points below {reference[0]} with no attacker."
+    if reference and (alone := summaries[reference[0]].accuracy.get(ABSENT)):
+        text += f" On the honest clients alone, {reference[0]} reaches {alone}."
+    yield tag("p", text)
+    yield table(
+        {
+            "No attacker": column(lambda s: score_cell(s.accuracy.get(NO_ATTACK))),
+            "Cost with no attacker": column(cost),
+            "Worst case": column(lambda s: score_cell(s.worst, _divergence(s, s.worst_attack))),
+            "Worst attack": column(lambda s: tag("td", s.worst_attack)),
+            "Worst class's recall, no attacker": column(lambda s: score_cell(s.recall.get(NO_ATTACK))),
+            "Worst class's recall, worst attack": column(lambda s: score_cell(s.recall.get(s.worst_attack))),
+            "Backdoor success, at most": column(
+                lambda s: score_cell(
+                    max(s.backdoor_success.values(), key=lambda score: score.mean, default=None), low_is_good=True
+                )
+            ),
+            "Attackers named (hits)": column(lambda s: _percent_cell(s.naming_rates()[0])),
+            "Honest named (false alarms)": column(lambda s: _percent_cell(s.naming_rates()[1])),
+            "Time per round, ms": column(lambda s: None if s.seconds is None else tag("td", f"{1e3 * s.seconds:.1f}")),
+        }
     )
 
 
-def _table(columns: Iterable[str], rows: Mapping[str, list[str]]) -> str:
-    head = "".join(f"<th>{escape(column)}</th>" for column in columns)
-    body = "".join(f"<tr><th>{escape(label)}</th>{''.join(cells)}</tr>" for label, cells in rows.items())
-    return f"<div><table><thead><tr><th></th>{head}</tr></thead><tbody>{body}</tbody></table></div>"
+def _tables(summaries: Summaries) -> Iterator[str]:
+    yield tag("h3", "Final accuracy by attack")
+    yield table(
+        {
+            rule: {a: score_cell(score, _divergence(s, a), compact=True) for a, score in s.accuracy.items()}
+            for rule, s in summaries.items()
+        }
+    )
+    if any(summary.backdoor_success for summary in summaries.values()):
+        yield tag("h3", "Backdoor success")
+        yield tag(
+            "p", "The share of other classes' test inputs, in %, that the trigger turns to the target. Lower is better."
+        )
+        yield table({rule: {a: _backdoor_cell(s, a) for a in s.backdoor_success} for rule, s in summaries.items()})
+    if naming := {rule: s for rule, s in summaries.items() if s.naming_rates()[1] is not None}:
+        yield tag("h3", "Suspects")
+        yield tag(
+            "p",
+            "The share of attackers' rounds (hits), and of honest clients' rounds (false alarms), in which the rule "
+            "named or rejected that client.",
+        )
+        kinds = {"hits": 0, "false alarms": 1}
+        yield table(
+            {
+                f"{rule}: {kind}": {a: _percent_cell(s.naming_rates(a)[place]) for a in s.runs}
+                for rule, s in naming.items()
+                for kind, place in kinds.items()
+            }
+        )
 
 
-def _cell(score: Score | None, note: str = "", low_is_good: bool = False) -> str:
-    if score is None:
-        return "<td>diverged</td>"
-    goodness = 1 - score.mean if low_is_good else score.mean
-    colour = matplotlib.colors.to_hex(matplotlib.colormaps["RdYlBu"](0.15 + 0.7 * goodness**2))
-    return f'<td style="background:{colour}">{score}' + (f"<br><small>{escape(note)}</small>" if note else "") + "</td>"
+def _pictures(summaries: Summaries) -> Iterator[str]:
+    yield tag("h3", "Accuracy curves")
+    yield tag(
+        "p",
+        "Lines are means over the seeds, and bands reach from the worst seed to the best. A cross marks the round in "
+        "which a run diverged.",
+    )
+    by_rule = {
+        f"{rule}\nworst: {s.worst_attack}": {
+            line: s.runs[a] for line, a in ((_CLEAN, NO_ATTACK), (_WORST, s.worst_attack)) if a in s.runs
+        }
+        for rule, s in summaries.items()
+    }
+    key = line_key({"no attacker": _CLEAN, "worst attack": _WORST})
+    yield folded("By rule", [key, image(curves(by_rule), "Accuracy by round, for each rule")], shown=True)
+    lines = {rule: line_for(position) for position, rule in enumerate(summaries)}
+    attacks = dict.fromkeys(attack for summary in summaries.values() for attack in summary.runs)
+    by_attack = {a: {lines[rule]: s.runs[a] for rule, s in summaries.items() if a in s.runs} for a in attacks}
+    yield folded(
+        "By attack", [line_key(lines), image(curves(by_attack), "Accuracy by round, for each attack")], shown=True
+    )
+    weighed = {rule: [seeds[0] for seeds in s.runs.values() if seeds[0].influence] for rule, s in summaries.items()}
+    if any(weighed.values()):
+        yield tag("h3", "Each client's influence over time")
+        yield tag(
+            "p",
+            "For the first seed. Rounds run to the right, and clients downwards with the faulty ones last. Dark "
+            "purple is no influence, blue an equal share, and yellow three times that or more.",
+        )
+    for rule, runs in weighed.items():
+        figures = [
+            f"<figure>{image(influence_map(run), 'Influence')}{tag('figcaption', run.attack)}</figure>" for run in runs
+        ]
+        yield folded(rule, figures) if figures else ""
 
 
-def _paragraph(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
+def _divergence(summary: Summary, attack: str) -> str:
+    return f"{summary.diverged[attack]} diverged" if summary.diverged[attack] else ""
+
+
+def _backdoor_cell(summary: Summary, attack: str) -> str | None:
+    clean = summary.clean_success(attack)
+    note = "" if clean is None else f"clean model: {100 * clean.mean:.1f}"
+    return score_cell(summary.backdoor_success[attack], note, low_is_good=True, compact=True)
+
+
+def _percent_cell(share: float | None) -> str | None:
+    return None if share is None else tag("td", f"{share:.1%}")

@@ -1,17 +1,14 @@
-"""An experiment's results as figures per rule, as terminal text, and as CSV."""
+"""An experiment's results as figures per rule, and as terminal text."""
 
-import csv
 import statistics
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from operator import attrgetter
-from pathlib import Path
+from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple, TypeVar
 
-from robustagg.experiments.grid.definition import Cell
 from robustagg.experiments.reporting.results import Run
 from robustagg.experiments.settings import NO_ATTACK
 from robustagg.text import align
 
+ABSENT = "absent"
 K = TypeVar("K", bound=Hashable)
 
 
@@ -25,18 +22,39 @@ class Score(NamedTuple):
         return f"{100 * self.mean:.1f}" + ("" if self.deviation is None else f" ± {100 * self.deviation:.1f}")
 
 
-class Summary(NamedTuple):
-    """One rule's final results on one split, with one number of faulty clients."""
+class Summary:
+    """One rule's final results on one split, with one number of faulty clients. Dictionaries are by attack."""
 
-    accuracy: dict[str, Score]
-    """By attack."""
-    worst_attack: str
-    backdoor_success: dict[str, Score]
-    diverged: dict[str, int]
+    def __init__(self, runs: list[Run]) -> None:
+        self.runs = group(runs, lambda run: run.attack)
+        self.accuracy = self._scores(lambda run: run.final_accuracy)
+        self.recall = self._scores(lambda run: run.worst_recall)
+        self.backdoor_success = self._scores(
+            lambda run: run.backdoor_success[-1] if run.backdoor_success and not run.diverged_at else None
+        )
+        self.diverged = {attack: sum(bool(run.diverged_at) for run in seeds) for attack, seeds in self.runs.items()}
+        attacks = [attack for attack in self.accuracy if attack not in (NO_ATTACK, ABSENT)] or list(self.accuracy)
+        self.worst_attack = min(attacks, key=lambda attack: self.accuracy[attack].mean)
+        self.worst = self.accuracy[self.worst_attack]
+        times = [run.rule_seconds for run in runs if run.rule_seconds is not None]
+        self.seconds = statistics.median(times) if times else None
 
-    @property
-    def worst(self) -> Score:
-        return self.accuracy[self.worst_attack]
+    def naming_rates(self, attack: str | None = None) -> tuple[float | None, float | None]:
+        """The shares of attackers' and of honest clients' rounds that were named, under one attack or all."""
+        runs = [run for name, seeds in self.runs.items() if attack in (None, name) for run in seeds if run.suspects]
+        hits, attackers, alarms, honest = (sum(run.suspects[place] for run in runs) for place in range(4))
+        return hits / attackers if attackers else None, alarms / honest if honest else None
+
+    def clean_success(self, attack: str) -> Score | None:
+        """How often this attack's trigger works on the model that was trained with no attacker."""
+        triggers, clean = {name for run in self.runs[attack] for name in run.triggers}, self.runs.get(NO_ATTACK, [])
+        return _score([run.triggers[name] for run in clean for name in triggers & run.triggers.keys()])
+
+    def _scores(self, figure: Callable[[Run], float | None]) -> dict[str, Score]:
+        scores = {
+            attack: _score([v for v in map(figure, seeds) if v is not None]) for attack, seeds in self.runs.items()
+        }
+        return {attack: score for attack, score in scores.items() if score}
 
 
 def group(runs: Iterable[Run], key: Callable[[Run], K]) -> dict[K, list[Run]]:
@@ -52,18 +70,14 @@ def by_setting(runs: Iterable[Run]) -> dict[str, list[Run]]:
 
 def summarise(runs: Iterable[Run]) -> dict[str, Summary]:
     """By rule, for the runs of one setting."""
-    summaries = {}
-    for rule, own in group(runs, lambda run: run.rule).items():
-        attacks = group(own, lambda run: run.attack)
-        accuracy = {attack: _score([run.final_accuracy for run in seeds]) for attack, seeds in attacks.items()}
-        triggered = group((run for run in own if run.backdoor_success and not run.diverged_at), lambda run: run.attack)
-        summaries[rule] = Summary(
-            accuracy,
-            worst_attack=min(accuracy, key=lambda attack: accuracy[attack].mean),
-            backdoor_success={a: _score([run.backdoor_success[-1] for run in seeds]) for a, seeds in triggered.items()},
-            diverged={attack: sum(bool(run.diverged_at) for run in seeds) for attack, seeds in attacks.items()},
-        )
-    return summaries
+    return {rule: Summary(own) for rule, own in group(runs, lambda run: run.rule).items()}
+
+
+def baseline(summaries: dict[str, Summary]) -> tuple[str, float] | None:
+    """The rule that costs are measured from, with its accuracy under no attack: the mean, or else the best one."""
+    clean = {rule: s.accuracy[NO_ATTACK].mean for rule, s in summaries.items() if NO_ATTACK in s.accuracy}
+    rule = "mean" if "mean" in clean else max(clean, key=clean.__getitem__, default=None)
+    return None if rule is None else (rule, clean[rule])
 
 
 def terminal_table(runs: Iterable[Run]) -> str:
@@ -78,34 +92,7 @@ def terminal_table(runs: Iterable[Run]) -> str:
     return "\n\n".join(blocks)
 
 
-def write_csv_files(runs: Sequence[Run], folder: Path) -> None:
-    cell_of = attrgetter(*Cell._fields)
-
-    def backdoor_at(run: Run, point: int) -> float | None:
-        return run.backdoor_success[point] if run.backdoor_success else None
-
-    finals = [
-        [*cell_of(run), run.final_accuracy, None if run.diverged_at else backdoor_at(run, -1), run.diverged_at]
-        for run in runs
-    ]
-    curves = [
-        [*cell_of(run), number, run.accuracy[point], backdoor_at(run, point)]
-        for run in runs
-        for point, number in enumerate(run.rounds)
-    ]
-    write_csv(folder / "results.csv", [*Cell._fields, "final_accuracy", "backdoor_success", "diverged_at"], finals)
-    write_csv(folder / "curves.csv", [*Cell._fields, "round", "accuracy", "backdoor_success"], curves)
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header, *([_as_text(cell) for cell in row] for row in rows)])
-
-
-def _as_text(cell: object) -> object:
-    """A spreadsheet would run a label that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-
-def _score(values: list[float]) -> Score:
+def _score(values: list[float]) -> Score | None:
+    if not values:
+        return None
     return Score(statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None)

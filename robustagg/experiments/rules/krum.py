@@ -1,13 +1,16 @@
-"""Rules that select updates by their distances from the nearest others."""
+"""Rules that select updates by their distances from each other."""
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.experiments.rules.base import Combination, Rule
+from robustagg.experiments.rules.base import Combination, Rule, mean_of
 from robustagg.experiments.rules.coordinates import sort_columns
 from robustagg.solver.cloud import squared_distances
+
+_MOST_FOR_MDA = 14
 
 
 @dataclass
@@ -50,6 +53,36 @@ class Bulyan(Rule):
         # The nearest values are a run of the sorted ones. It moves up while the value above is nearer than its lowest.
         lowest = (ordered[kept:] - median < median - ordered[: 2 * f]).sum(0)
         return Combination(ordered.gather(0, lowest + torch.arange(kept, device=lowest.device)[:, None]).mean(0))
+
+
+@dataclass
+class MDA(Rule):
+    """Minimum-diameter averaging: the mean of the n − f updates with the least diameter. It takes 2**f steps."""
+
+    def check(self, n: int, f: int) -> int:
+        if (f := super().check(n, f)) > _MOST_FOR_MDA:
+            raise ValueError(f"mda takes 2**f steps, so f must be at most {_MOST_FOR_MDA}, got {f}; set its own f")
+        return f
+
+    def _combine(self, updates: Tensor, f: int) -> Combination:
+        _, dropped = _least_diameter(_krum_distances(updates).cpu().numpy(), f)
+        return mean_of(
+            updates, torch.tensor([row not in dropped for row in range(len(updates))], device=updates.device)
+        )
+
+
+def _least_diameter(distances: np.ndarray, removals: int) -> tuple[float, tuple[int, ...]]:
+    """The diameter can fall only if one end of the longest distance goes. A removed row's distances are −1."""
+    ends = divmod(int(distances.argmax()), len(distances))
+    if not removals:
+        return float(distances[ends]), ()
+    outcomes = []
+    for end in set(ends):
+        without = distances.copy()
+        without[end] = without[:, end] = -1
+        diameter, dropped = _least_diameter(without, removals - 1)
+        outcomes.append((diameter, (end, *dropped)))
+    return min(outcomes)
 
 
 def _krum_distances(updates: Tensor) -> Tensor:

@@ -10,6 +10,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import torch
 
+from robustagg.experiments.attacks.base import HISTORY
+from robustagg.experiments.settings import unused_additions
+
 _LIBRARIES = {"abc", "numpy", "networkx", "robustagg", "scipy", "sklearn", "torch"}
 """Their code is known by name. Any other code is known by its instructions."""
 
@@ -61,8 +64,13 @@ def _contents(value: object) -> list[object] | None:
     if isinstance(value, type | types.FunctionType | types.BuiltinFunctionType):
         return _code_contents(value)
     if dataclasses.is_dataclass(value) and _is_library(type(value)):
-        return [type(value), {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}]
-    return [type(value), vars(value)] if hasattr(value, "__dict__") else None
+        state = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif hasattr(value, "__dict__"):
+        state = dict(vars(value))
+    else:
+        return None
+    left_out = unused_additions(value) | {HISTORY}
+    return [type(value), {name: item for name, item in state.items() if name not in left_out}]
 
 
 def _code_contents(value: type | types.FunctionType | types.BuiltinFunctionType) -> list[object]:

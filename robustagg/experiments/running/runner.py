@@ -1,6 +1,7 @@
 """Run a grid, resuming where it stopped, and write its report."""
 
 import sys
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import asdict
 from functools import partial
@@ -11,14 +12,17 @@ from robustagg.experiments.extras import require
 from robustagg.experiments.grid.definition import Cell, Experiment, Grid
 from robustagg.experiments.grid.file import read_grid
 from robustagg.experiments.reporting.results import Run, Store, load_results
-from robustagg.experiments.reporting.tables import write_csv_files
+from robustagg.experiments.reporting.spreadsheets import write_csv_files
+from robustagg.experiments.running.cluster import run_on_ray
 from robustagg.experiments.running.fingerprint import fingerprint
 from robustagg.experiments.running.training import train
 from robustagg.experiments.running.workers import Progress, run_tasks
 from robustagg.experiments.settings import label_of
 
 
-def run_experiment(grid: Grid | str | Path, out: str | Path, *, jobs: int = 1, progress: bool = True) -> list[Run]:
+def run_experiment(
+    grid: Grid | str | Path, out: str | Path, *, jobs: int = 1, progress: bool = True, ray: str | None = None
+) -> list[Run]:
     """Train every run that `out` does not hold yet, and write report.html, results.csv and curves.csv there.
 
     Args:
@@ -26,6 +30,7 @@ def run_experiment(grid: Grid | str | Path, out: str | Path, *, jobs: int = 1, p
         out: Runs made under other settings stay in this folder, but never enter the report.
         jobs: Processes to train in. Above 1, call this under `if __name__ == "__main__":`.
         progress: Print a line to standard error for each finished run.
+        ray: The address of a Ray cluster to train on, or "auto". Its nodes need this version of robustagg.
     """
     check_integer("jobs", jobs, 1)
     require("matplotlib")
@@ -34,10 +39,12 @@ def run_experiment(grid: Grid | str | Path, out: str | Path, *, jobs: int = 1, p
     grid = grid if isinstance(grid, Grid) else read_grid(grid)
     experiment, store = Experiment(grid), Store(Path(out))
     keys = _keys(experiment)
+    source = grid.data["path"] if isinstance(grid.data, Mapping) else grid.data
     settings = {
-        "data": Path(grid.data).name if isinstance(grid.data, str | Path) else "your own",
+        "data": Path(source).name if isinstance(source, str | Path) else "your own",
         "model": label_of(experiment.model),
         "clients": experiment.clients,
+        "sampled": experiment.sampled,
     } | asdict(experiment.training)
     store.save_index(settings, [cell._asdict() | {"key": key} for cell, key in keys.items()])
 
@@ -46,7 +53,8 @@ def run_experiment(grid: Grid | str | Path, out: str | Path, *, jobs: int = 1, p
     counter = Progress(len(distinct), len(distinct) - len(waiting))
     if progress:
         print(f"{len(distinct)} runs, {counter.done} of them finished before", file=sys.stderr)
-    with closing(run_tasks(partial(train, experiment), waiting, jobs)) as finished:
+    work = partial(train, experiment)
+    with closing(run_tasks(work, waiting, jobs) if ray is None else run_on_ray(work, waiting, ray)) as finished:
         for cell, run in finished:
             store.save(keys[cell], run)
             if progress:
@@ -63,7 +71,8 @@ def run_experiment(grid: Grid | str | Path, out: str | Path, *, jobs: int = 1, p
 
 def _keys(experiment: Experiment) -> dict[Cell, str]:
     """Labels play no part, so renaming a rule repeats nothing."""
-    shared = fingerprint(experiment.data, experiment.model, experiment.clients, experiment.training)
+    sampled = [experiment.sampled] if experiment.sampled < experiment.clients else []
+    shared = fingerprint(experiment.data, experiment.model, experiment.clients, experiment.training, *sampled)
     splits, rules, attacks = (
         {label: fingerprint(item) for label, item in axis.items()}
         for axis in (experiment.splits, experiment.rules, experiment.attacks)

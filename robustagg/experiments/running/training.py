@@ -1,31 +1,16 @@
 """One run of a grid."""
 
-import copy
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 import torch
 from torch import Tensor
 
+from robustagg import __version__
+from robustagg.errors import TooFewUpdates
 from robustagg.experiments.attacks import Backdoor
-from robustagg.experiments.attacks.base import Attack, as_attack
 from robustagg.experiments.grid.definition import Cell, Experiment
 from robustagg.experiments.reporting.results import Run
-from robustagg.experiments.running.clients import Clients, FlatModel
+from robustagg.experiments.running.federation import Federation, Played
+from robustagg.experiments.running.model import FlatModel
 from robustagg.experiments.settings import value_of
-
-
-@dataclass
-class _Defence:
-    """A rule with its f. Unlike a closure, it is copied whole, state included, by an adaptive attack."""
-
-    rule: Callable[[Tensor, int], Any]
-    f: int
-
-    def __call__(self, updates: Tensor) -> Any:
-        return self.rule(updates, self.f)
 
 
 def train(experiment: Experiment, cell: Cell) -> Run:
@@ -36,53 +21,71 @@ def train(experiment: Experiment, cell: Cell) -> Run:
 
 
 def _train(experiment: Experiment, cell: Cell) -> Run:
-    data, training = experiment.data, experiment.training
-    given = experiment.attacks[cell.attack]
-    attack = None if given is None else as_attack(copy.deepcopy(given))
-    defence = _Defence(copy.deepcopy(experiment.rules[cell.rule]), cell.faulty)
-    attackers = 0 if attack is None else cell.faulty
-    honest = experiment.clients - attackers
-    generator = np.random.default_rng(cell.seed)
-    shares = experiment.splits[cell.split](data.train_labels.numpy(), honest, generator)
-    clients = Clients(data, shares, attack, attackers if attack and attack.needs_training else 0, training, generator)
+    training, federation = experiment.training, Federation(experiment, cell)
     model = FlatModel(experiment.build_model())
-
     checkpoints = {round(training.rounds * k / training.evaluations) for k in range(1, training.evaluations + 1)}
-    run = Run(*cell, rounds=[], accuracy=[], backdoor_success=[], influence=[], diverged_at=None)
+    run = Run(*cell, rounds=[], accuracy=[], backdoor_success=[], influence=[], diverged_at=None, version=__version__)
     influences: list[Tensor] = []
+    seconds = []
     for number in range(1, training.rounds + 1):
         rate = training.learning_rate * (training.decay if number > 0.75 * training.rounds + 0.5 else 1)
-        updates = clients.updates(model, rate)
-        if updates[:honest].sum().isfinite():
-            result = defence(_with_forgeries(updates, honest, attackers, attack, defence))
-            model.parameters = model.parameters.add(value_of(result), alpha=1 if training.method == "local" else -rate)
-            if (influence := getattr(result, "influence", None)) is not None:
-                influences.append(influence)
-        if not (updates[:honest].sum() + model.parameters.sum()).isfinite():
-            run.diverged_at = number
-            break
+        try:
+            played = federation.play(number, model, rate)
+        except TooFewUpdates:
+            pass  # A sample may hold no usable update. As in Flower, the model is kept.
+        else:
+            if played:
+                step = value_of(played.result)
+                model.parameters = model.parameters.add(step, alpha=1 if training.method == "local" else -rate)
+                seconds.append(played.seconds)
+                _note_verdicts(run, played, influences, experiment.clients)
+            if not (played and model.parameters.sum().isfinite()):
+                run.diverged_at = number
+                break
         if number in checkpoints:
-            _evaluate(run, number, model, experiment, attack, influences)
+            _evaluate(run, number, model, experiment, federation.attack, influences)
+    run.rule_seconds = sum(seconds) / len(seconds) if seconds else None
     return run
 
 
-def _with_forgeries(updates: Tensor, honest: int, f: int, attack: Attack | None, defence: _Defence) -> Tensor:
-    """A new tensor, so that a rule that writes to it cannot reach the clients' momenta."""
-    if attack is None:
-        return updates.clone()
-    own = updates[honest:] if attack.needs_training else None
-    return torch.cat([updates[:honest], attack(updates[:honest], f, own=own, rule=defence)])
+def _note_verdicts(run: Run, played: Played, influences: list[Tensor], clients: int) -> None:
+    if (influence := getattr(played.result, "influence", None)) is not None:
+        influences.append(influence.new_zeros(clients).index_put_((torch.tensor(played.clients),), influence))
+    if (suspects := getattr(played.result, "suspects", None)) is not None:
+        named, first = {*suspects, *getattr(played.result, "rejected", ())}, len(played.clients) - played.attacking
+        # An attacker between attacks is neither a hit nor a false alarm.
+        counts = [
+            sum(row >= first for row in named),
+            played.attacking,
+            sum(row < played.honest for row in named),
+            played.honest,
+        ]
+        run.suspects = [total + count for total, count in zip(run.suspects or [0] * 4, counts, strict=True)]
 
 
 def _evaluate(
     run: Run, number: int, model: FlatModel, experiment: Experiment, attack: object, influences: list[Tensor]
 ) -> None:
-    data = experiment.data
+    inputs, labels = experiment.data.test_inputs, experiment.data.test_labels
+    correct = (model.predict(inputs) == labels).double()
     run.rounds.append(number)
-    run.accuracy.append(model.accuracy(data.test_inputs, data.test_labels))
+    run.accuracy.append(float(correct.mean()))
+    run.recall = [float(correct[labels == label].mean()) for label in labels.unique()]
+
+    def success(backdoor: Backdoor) -> float:
+        predicted = model.predict(backdoor.stamp(inputs[labels != backdoor.target]))
+        return float((predicted == backdoor.target).double().mean())
+
     if isinstance(attack, Backdoor):
-        others = data.test_inputs[data.test_labels != attack.target]
-        run.backdoor_success.append(model.accuracy(attack.stamp(others), attack.target))
+        run.backdoor_success.append(success(attack))
+        run.triggers = {_trigger_of(attack): run.backdoor_success[-1]}
+    elif attack is None and number == experiment.training.rounds:
+        backdoors = {_trigger_of(each): each for each in experiment.attacks.values() if isinstance(each, Backdoor)}
+        run.triggers = {name: success(backdoor) for name, backdoor in backdoors.items()}
     if influences:
         run.influence.append([round(share, 5) for share in torch.stack(influences).mean(0).tolist()])
         influences.clear()
+
+
+def _trigger_of(backdoor: Backdoor) -> str:
+    return f"target={backdoor.target}, brightness={backdoor.brightness:g}"

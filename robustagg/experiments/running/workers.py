@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from robustagg.experiments.extras import require
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 _work: Callable[[Any], Any]
@@ -26,12 +28,9 @@ def run_tasks(
     """Each task with its result, as it finishes."""
     if min(jobs, len(tasks)) <= 1:
         for task in tasks:
-            yield task, _with_one_thread(work, task)
+            yield task, with_one_thread(work, task)
         return
-    try:
-        pickled = pickle.dumps(work)
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        raise ValueError(f"jobs must be 1 unless your functions are defined at a module's top level: {error}") from None
+    pickled = pickle_work(work)
     context = multiprocessing.get_context("spawn")
     lifeline, our_end = context.Pipe(duplex=False)
     pool = ProcessPoolExecutor(min(jobs, len(tasks)), context, _start_worker, (pickled, lifeline))
@@ -40,6 +39,17 @@ def run_tasks(
         for future in as_completed(pending):
             yield pending[future], future.result()
         pool.shutdown()
+
+
+def pickle_work(work: Callable[[Task], Result]) -> bytes:
+    """Functions that another process could not import are sent with their code."""
+    require("cloudpickle")
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(work)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        raise ValueError(f"jobs must be 1, since the grid cannot be sent to other processes: {error}") from None
 
 
 def usable_cores() -> int:
@@ -58,7 +68,7 @@ class Progress:
         print(f"[{self.done}/{self.total}, {int(left) // 60}:{int(left) % 60:02} left] {text}", file=sys.stderr)
 
 
-def _with_one_thread(work: Callable[[Task], Result], task: Task) -> Result:
+def with_one_thread(work: Callable[[Task], Result], task: Task) -> Result:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -82,4 +92,4 @@ def _exit_with_parent(lifeline: Connection) -> None:
 
 
 def _do(task: object) -> Any:
-    return _with_one_thread(_work, task)
+    return with_one_thread(_work, task)

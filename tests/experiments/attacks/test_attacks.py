@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 from robustagg import geometric_median
 from robustagg.experiments import attacks
+from robustagg.experiments.attacks.base import history_of
 from robustagg.experiments.grid.file import CATALOGUES
 from robustagg.experiments.rules import CenteredClipping
 
@@ -96,3 +97,62 @@ def test_poisoning():
 def test_missing_knowledge_is_named(attack, message):
     with pytest.raises(ValueError, match=message):
         attack(HONEST, 2)
+
+
+RADIUS = np.median(np.linalg.norm(HONEST.numpy() - MEAN, axis=1))
+
+
+@pytest.mark.parametrize(("disguise", "repeats"), [("noise", False), ("fixed-noise", True)])
+def test_noise_is_centred_and_as_long_as_stated(disguise, repeats):
+    attack, generator = attacks.IPM(2, disguise=disguise), torch.Generator().manual_seed(0)
+    first, second = (attack(HONEST, 4, generator=generator).numpy() + 2 * MEAN for _ in "ab")
+    np.testing.assert_allclose(np.linalg.norm(first, axis=1), 1.2 * RADIUS)
+    assert np.linalg.norm(first.mean(0)) < 0.01 * RADIUS
+    assert np.allclose(first, second) == repeats
+
+
+def test_offsets_from_own_data_and_from_framed_clients():
+    own = HONEST[:3] ** 2
+    np.testing.assert_allclose(attacks.Idle(disguise="own-data")(HONEST, 3, own=own), own - own.mean(0))
+    np.testing.assert_allclose(attacks.SignFlip(disguise="framing")(HONEST, 3), HONEST[:3] - 2 * HONEST.mean(0))
+
+
+def test_an_adaptive_attack_searches_with_its_disguise_on():
+    tried = []
+    forged = attacks.AdaptiveIPM(disguise="noise")(
+        HONEST, 4, rule=lambda u: (tried.append(u[-4:].clone()), u.mean(0))[1]
+    )
+    assert any(torch.allclose(forged, rows) for rows in tried)
+
+
+def test_adaptive_mimic_keeps_the_victim_of_its_warm_up():
+    attack = attacks.AdaptiveMimic(warm_up=2)
+    victim = np.abs(np.linalg.svd(HONEST.numpy() - MEAN)[0][:, 0]).argmax()
+    for honest in (HONEST, 2 * HONEST, HONEST.flip(0)):
+        assert torch.equal(attack(honest, 2)[1], honest[victim])
+
+
+def test_drift_keeps_its_signs_and_follows_the_last_step():
+    attack = attacks.Drift(scale=3)
+    first = attack(HONEST, 1)
+    history_of(attack).step = torch.full((30,), 2.0)
+    np.testing.assert_allclose(attack(-HONEST, 1), 6 * first.sign(), rtol=1e-6)
+
+
+def test_a_decoy_is_far_and_the_rest_stay_within_the_diameter():
+    forged = attacks.Decoy(50)(HONEST, 4).numpy()
+    assert np.linalg.norm(forged[0] - MEAN) == pytest.approx(50 * RADIUS)
+    assert cdist(forged[1:], HONEST).max() == pytest.approx(pdist(HONEST).max())
+
+
+def test_fang_pushes_against_the_sign_of_the_mean():
+    pushed = (MEAN - attacks.Fang()(HONEST, 4, rule=geometric_median).numpy()) / np.sign(MEAN)
+    assert pushed.min() == pytest.approx(pushed.max())
+    assert pushed.min() > 0
+
+
+def test_the_backdoors_scales():
+    own = HONEST[:2] * torch.tensor([[0.1], [9]])
+    assert torch.equal(attacks.Backdoor(scale=1)(HONEST, 2, own=own), own)
+    cut = attacks.Backdoor(scale="median")(HONEST, 2, own=own).norm(dim=1)
+    np.testing.assert_allclose(cut, [own[0].norm(), np.median(HONEST.norm(dim=1))])

@@ -1,13 +1,18 @@
 """The comparison rules against Flower's own, and against their definitions."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 import torch
 from flwr.serverapp import strategy as flower
+from scipy.spatial.distance import cdist, pdist, squareform
+from sklearn.cluster import HDBSCAN, MeanShift, estimate_bandwidth
 
 from robustagg.experiments import rules
 from robustagg.experiments.grid.file import CATALOGUES
 from tests.support.federation import MODEL, client, flat, run, to_arrays, trained
+from tests.support.oracle import norms
 
 N, F = 11, 2
 POINTS = torch.tensor(np.array([flat(trained(MODEL, number)) for number in range(N)]))
@@ -69,3 +74,61 @@ def test_every_robust_rule_survives_far_and_crashed_clients(name, value):
     updates = POINTS.clone()
     updates[:F] = value
     assert CATALOGUES["rules"][name]()(updates, F).value.norm() < 20
+
+
+def mixed_round(seed):
+    """Nine honest clients, and two that send nearly the same longer update."""
+    generator = np.random.default_rng(seed)
+    rows = generator.normal(0.3, 1, (N, 400)) * generator.uniform(0.5, 2, (N, 1))
+    rows[:F] = generator.normal(-0.4, 2, 400) + 0.1 * rows[:F]
+    return rows
+
+
+@pytest.mark.parametrize("seed", range(5))
+class TestAgainstDirectComputations:
+    def test_mda(self, seed):
+        rows = mixed_round(seed)
+        best = min(map(list, combinations(range(N), N - 3)), key=lambda subset: pdist(rows[subset]).max())
+        np.testing.assert_allclose(rules.MDA()(torch.tensor(rows), 3).value, rows[best].mean(0))
+
+    def test_dnc(self, seed):
+        rows = mixed_round(seed)
+        scores = ((rows - rows.mean(0)) @ np.linalg.svd(rows - rows.mean(0))[2][0]) ** 2
+        np.testing.assert_allclose(rules.DnC()(torch.tensor(rows), F).value, rows[scores.argsort()[:-F]].mean(0))
+
+    def test_fltrust(self, seed):
+        rows, own = mixed_round(seed), np.ones(400)
+        trust = np.maximum(1 - cdist(rows, own[None], "cosine")[:, 0], 0)
+        expected = np.average(rows / norms(rows)[:, None] * 20, 0, trust)
+        np.testing.assert_allclose(rules.FLTrust()(torch.tensor(rows), F, torch.tensor(own)).value, expected)
+
+    def test_flame(self, seed):
+        rows, median = mixed_round(seed), np.median(norms(mixed_round(seed)))
+        clustering = HDBSCAN(N // 2 + 1, 1, metric="precomputed", allow_single_cluster=True, copy=True)
+        kept = rows[clustering.fit_predict(squareform(pdist(rows, "cosine"))) == 0]
+        expected = (kept * np.minimum(1, median / norms(kept))[:, None]).mean(0)
+        np.testing.assert_allclose(rules.FLAME(noise=0)(torch.tensor(rows), F).value, expected)
+        noise = rules.FLAME(noise=0.5)(torch.tensor(rows), F).value.numpy() - expected
+        assert noise.std() == pytest.approx(0.5 * median, rel=0.15)
+
+    def test_signguard(self, seed):
+        rows, lengths = mixed_round(seed), norms(mixed_round(seed))
+        signs = np.column_stack([(rows > 0).sum(1), (rows < 0).sum(1)])
+        signs = signs / signs.max(0)
+        labels = MeanShift(bandwidth=estimate_bandwidth(signs, quantile=0.5)).fit_predict(signs)
+        kept = (labels == np.bincount(labels).argmax()) & (lengths <= 3 * np.median(lengths))
+        expected = (rows * np.minimum(1, np.median(lengths) / lengths)[:, None])[kept].mean(0)
+        np.testing.assert_allclose(rules.SignGuard(share=1)(torch.tensor(rows), F).value, expected)
+
+    def test_foolsgold(self, seed):
+        rule, first, second = rules.FoolsGold(), mixed_round(seed), mixed_round(seed + 9)
+        similar = 1 - cdist(first + second, first + second, "cosine") - np.eye(N)
+        closest = similar.max(1)
+        weights = np.array(
+            [1 - max(similar[i, j] * min(1, closest[i] / closest[j]) for j in range(N)) for i in range(N)]
+        )
+        weights = np.minimum(weights / weights.max(), 0.99)
+        weights = (np.log(weights / (1 - weights)) + 0.5).clip(0, 1)
+        rule(torch.tensor(first), F)
+        value = rule(torch.tensor(second).flip(0), F, ids=range(N)[::-1]).value
+        np.testing.assert_allclose(value, np.average(second, 0, weights))

@@ -1,0 +1,54 @@
+"""Attacks that keep to one course over the rounds."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from robustagg.errors import check_integer, check_number
+from robustagg.experiments.attacks.base import ConfigurableAttack, Knowledge, history_of
+from robustagg.experiments.attacks.honest import noise, with_length
+
+
+@dataclass(frozen=True)
+class AdaptiveMimic(ConfigurableAttack):
+    """The honest client that lay furthest along the honest updates' top principal direction in the first rounds."""
+
+    warm_up: int = 5
+
+    def _check_ranges(self) -> None:
+        check_integer("warm_up", self.warm_up, 1)
+
+    def forge(self, known: Knowledge) -> Tensor:
+        history, offsets = history_of(self), known.honest - known.honest.mean(0)
+        notes, ids = history.notes, list((history.ids or range(len(offsets)))[: len(offsets)])
+        if notes.get("rounds", 0) < self.warm_up:
+            notes["rounds"], notes["owners"] = notes.get("rounds", 0) + 1, notes.get("owners", []) + ids
+            seen = notes["seen"] = torch.cat([notes.get("seen", offsets[:0]), offsets])
+            along = torch.linalg.eigh((seen @ seen.T).double()).eigenvectors[:, -1]
+            totals = dict.fromkeys(notes["owners"], 0.0)
+            for owner, coordinate in zip(notes["owners"], along.tolist(), strict=True):
+                totals[owner] += coordinate
+            notes["victim"] = max(totals, key=lambda owner: abs(totals[owner]))
+            notes["direction"] = totals[notes["victim"]] * along.to(seen) @ seen
+        # With sampling the victim is often away, and whoever is furthest on its side stands in.
+        present = notes["victim"] in ids
+        return known.honest[ids.index(notes["victim"]) if present else int((offsets @ notes["direction"]).argmax())]
+
+
+@dataclass(frozen=True)
+class Drift(ConfigurableAttack):
+    """One fixed vector of random signs, `scale` times as long as the last global step. It needs no honest update."""
+
+    scale: float = 8.0
+
+    def _check_ranges(self) -> None:
+        check_number("scale", self.scale, positive=True)
+
+    def forge(self, known: Knowledge) -> Tensor:
+        history = history_of(self)
+        if "signs" not in history.notes:
+            history.notes["signs"] = noise(1, known.honest, known.generator)[0].sign()
+        # Outside a run there is no last step, and the honest mean stands in for it.
+        step = known.honest.mean(0) if history.step is None else history.step
+        return with_length(history.notes["signs"], self.scale * step.norm())

@@ -1,0 +1,32 @@
+"""Numbers as different countries write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{other}\d{{2,3}})*\{other}\d{{3}}(\{mark}\d*)?")
+    for mark, other in (".,", ",.")
+}
+_PLAIN = {mark: re.compile(rf"[+-]?(\d+\{mark}?\d*|\{mark}\d+)([eE][+-]?\d+)?") for mark in ".,"}
+_SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '’](?=\d{3}\b)")
+
+
+def read_number(text: str, mark: str) -> float | None:
+    """With `mark` as the decimal mark. None unless the text is a finite number."""
+    if not _PLAIN[mark].fullmatch(text):
+        text = _SPACED_THOUSANDS.sub("", unicodedata.normalize("NFKC", text).replace("−", "-"))
+        if _GROUPED[mark].fullmatch(text):
+            text = text.replace("," if mark == "." else ".", "")
+        elif not _PLAIN[mark].fullmatch(text):
+            return None
+    number = float(text.replace(",", "."))
+    return number if math.isfinite(number) else None
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that more of the cells can be read with, or None if it makes no difference to that."""
+    marked = {cell for cell in cells if "." in cell or "," in cell}
+    lead = sum((read_number(cell, ".") is not None) - (read_number(cell, ",") is not None) for cell in marked)
+    return "." if lead > 0 else "," if lead < 0 else None
