@@ -3,6 +3,7 @@ import gzip
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 from robustagg.experiments import load_data, splits
 
@@ -70,7 +71,7 @@ def test_x_and_y_are_split_four_to_one(tmp_path):
     [
         ({"a": IMAGES}, "must hold x and y"),
         ({"x": IMAGES, "y": LABELS}, "one length"),
-        ({"x": IMAGES * np.nan, "y": LABELS[:20]}, "finite"),
+        ({"x": IMAGES * np.nan, "y": LABELS[:20]}, "finite.*row 0, column 0"),
         ({"x": IMAGES, "y": LABELS[:20] / 3}, "one class per example"),
         ({"x": IMAGES, "y": np.array([None] * 20)}, "pickle"),
     ],
@@ -88,4 +89,51 @@ def test_a_damaged_idx_file_is_explained(data, tmp_path):
     write_idx_folder(tmp_path)
     (tmp_path / "train-images-idx3-ubyte.gz").write_bytes(data)
     with pytest.raises(ValueError, match="cannot be used"):
+        load_data(tmp_path)
+
+
+def assert_holds(data, images, labels):
+    np.testing.assert_allclose(data.train_inputs, (images - images.mean()) / images.std(), atol=1e-4)
+    assert data.train_labels.tolist() == list(labels)
+
+
+@pytest.mark.parametrize(
+    ("names", "labels"), [(["data_batch_1.bin", "test_batch.bin"], 1), (["train.bin", "test.bin"], 2)]
+)
+def test_cifar(names, labels, tmp_path):
+    images = np.random.default_rng(0).integers(256, size=(20, 3, 32, 32))
+    records = np.column_stack([*[np.zeros(20)] * (labels - 1), LABELS[:20], images.reshape(20, -1)]).astype("u1")
+    (tmp_path / "unpacked").mkdir()
+    for name in names:
+        records.tofile(tmp_path / "unpacked" / name)
+    assert_holds(load_data(tmp_path), images, LABELS[:20])
+
+
+def test_emnist_and_qmnist(tmp_path):
+    for part in ("train", "test"):
+        for name, labels in (
+            ("emnist-letters", LABELS[:20] + 1),
+            ("qmnist", np.column_stack([LABELS[:20], IMAGES[:, 0]])),
+        ):
+            (tmp_path / f"{name}-{part}-images-idx3-ubyte").write_bytes(idx_bytes(IMAGES))
+            (tmp_path / f"{name}-{part}-labels-idx{labels.ndim}-int.gz").write_bytes(gzip.compress(idx_bytes(labels)))
+        (tmp_path / f"qmnist-{part}-labels.tsv.gz").write_bytes(b"")
+    for subset in ("letters", "qmnist"):
+        assert_holds(load_data(tmp_path, subset=subset), IMAGES[:, None], LABELS[:20])
+    with pytest.raises(ValueError, match="'letters', 'qmnist'; name one as subset"):
+        load_data(tmp_path)
+
+
+def test_folders_of_images(tmp_path):
+    for part in ("train", "val"):
+        for index, pixels in enumerate(IMAGES):
+            (folder := tmp_path / part / ("cat", "dog")[index >= 10]).mkdir(parents=True, exist_ok=True)
+            Image.fromarray(pixels).save(folder / f"{index:02}.PNG")
+            (folder / "Thumbs.db").write_bytes(b"")
+    Image.new("L", (9, 9)).save(tmp_path / "val" / "cat" / "another size.jpg")
+    assert_holds(load_data(tmp_path), IMAGES[:, None], [0] * 10 + [1] * 10)
+    Image.new("RGBA", (9, 9)).save(tmp_path / "val" / "cat" / "colour.png")
+    assert load_data(tmp_path / "val", size=4).train_inputs.shape == (18, 3, 4, 4)
+    (tmp_path / "val" / "dog" / "broken.png").write_bytes(b"?")
+    with pytest.raises(ValueError, match=r"broken\.png is not a readable image"):
         load_data(tmp_path)

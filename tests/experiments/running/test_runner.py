@@ -1,5 +1,6 @@
 import csv
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -11,10 +12,11 @@ import torch
 from torch import nn
 
 from robustagg.cli import main
-from robustagg.experiments import Dataset, Grid, load_results, run_experiment
+from robustagg.experiments import Dataset, Grid, Training, attacks, load_results, run_experiment, run_offline
+from robustagg.experiments.grid.definition import Experiment
 from robustagg.experiments.grid.file import read_grid
 from robustagg.experiments.running import runner
-from robustagg.experiments.running.fingerprint import fingerprint
+from robustagg.experiments.running.fingerprint import _contents, fingerprint
 
 GRID = """
 seeds = [0, 1]
@@ -52,7 +54,7 @@ def test_from_a_grid_file_to_a_report(tmp_path, capsys):
     assert [row["diverged_at"] for row in rows] == ["1", "", "", ""] * 2
     assert [bool(row["backdoor_success"]) for row in rows] == [False, True] * 4
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
-    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert page.count('src="data:image/png') == page.count("src=") == 2 + 3
 
 
 def test_finished_runs_are_kept_and_other_settings_never_mixed_in(tmp_path, trained):
@@ -152,6 +154,11 @@ def test_grid_files_from_windows(encoding, tmp_path):
         ('rules = ["mean"]\nsplits = [{name = "dirichlet", alpha = 0}]', "alpha must be"),
         ('rules = ["mean"]\nmodel = "vgg"', "one of mlp, cnn"),
         ('rules = ["mean"]\ndata = "nowhere"', '"digits", a folder of IDX files or an .npz file'),
+        ('rules = ["mean"]\ndata = {path = "digits", lable = "y"}', "only the keys path, label"),
+        ('rules = ["mean"]\nmodel = "nowhere:build"', "Put nowhere.py beside the grid file"),
+        ('rules = ["mean"]\nsampled = 11', "sampled must be at most"),
+        ('rules = ["mean"]\nattacks = [{name = "ipm", disguise = "hat"}]', "one of noise, fixed-noise"),
+        ('rules = ["mean"]\nattacks = [{name = "backdoor", scale = 0}]', "scale must be finite and above 0"),
         ('rules = ["mean"]\ndata = "grid.toml"', "not an .npz archive"),
         ('rules = ["mean"]\ndata = "C:\\Users\\data"', "single quotes"),
         ('rules = ["mean"]\nclients = 5000', "at most the number of training examples"),
@@ -186,3 +193,86 @@ def test_a_later_format_is_refused_and_left_alone(tmp_path):
     with pytest.raises(ValueError, match="upgrade"):
         run_experiment(write(tmp_path, GRID), tmp_path)
     assert (tmp_path / "experiment.json").read_text() == '{"format": 2}'
+
+
+def test_new_settings_leave_released_keys_alone():
+    """The digest is the one that the first release gives."""
+
+    class Stronger(attacks.IPM):
+        pass
+
+    assert fingerprint(attacks.Backdoor(), Training()) == "8e532817b1a96f77541e8e85"
+    assert "disguise" not in repr(_contents(Stronger(2)))
+    assert fingerprint(attacks.IPM()) != fingerprint(attacks.IPM(disguise="noise"))
+
+
+RECURRENT = """
+from torch import nn
+
+class Reader(nn.Module):
+    def __init__(self, width, classes):
+        super().__init__()
+        self.lstm, self.head = nn.LSTM(width, 16, batch_first=True), nn.Linear(16, classes)
+
+    def forward(self, images):
+        return self.head(self.lstm(images[:, 0])[0].mean(1))
+
+def build(shape, classes):
+    return Reader(shape[-1], classes)
+"""
+OWN_MODEL = """
+rules = ["geometric-median"]
+model = "reader:build"
+clients = 3
+faulty = [1]
+seeds = [0, 1]
+training = { method = "local", rounds = 20, learning_rate = 1.5 }
+"""
+
+
+def test_a_named_recurrent_model_learns_and_its_edits_are_noticed(tmp_path, trained):
+    (tmp_path / "reader.py").write_text(RECURRENT)
+    runs = run_experiment(write(tmp_path, OWN_MODEL), tmp_path / "out", progress=False)
+    assert min(run.final_accuracy for run in runs) > 0.5
+    run_experiment(tmp_path / "grid.toml", tmp_path / "out", progress=False)
+    assert len(trained) == 2
+    (tmp_path / "reader.py").write_text(RECURRENT.replace(".mean(1)", ""))
+    with pytest.raises(ValueError, match=r"must return scores of shape \(batch, 10\)"):
+        run_experiment(tmp_path / "grid.toml", tmp_path / "out")
+
+
+ON_A_CLUSTER = """
+import subprocess, sys, ray
+address = ray.init(num_cpus=2, include_dashboard=False).address_info["address"]
+sys.exit(subprocess.call([sys.executable, "-m", "robustagg", "experiment", *sys.argv[1:], "--ray", address]))
+"""
+
+
+@pytest.mark.xdist_group("ray")
+def test_a_ray_cluster_gives_the_same_results_and_resumes(tmp_path, trained):
+    (tmp_path / "reader.py").write_text(RECURRENT)
+    grid = write(tmp_path, OWN_MODEL.replace("rounds = 20", "rounds = 3"))
+    assert run_offline([sys.executable, "-c", ON_A_CLUSTER, grid, "--out", tmp_path / "ray"], timeout=240) == 0
+    resumed = run_experiment(grid, tmp_path / "ray", progress=False)
+    assert not trained
+    assert resumed == run_experiment(grid, tmp_path / "local", progress=False)
+
+
+def test_an_address_without_a_cluster_is_named(tmp_path, capsys):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        assert main(["experiment", str(write(tmp_path, GRID)), "--out", str(tmp_path), "--ray", address]) == 1
+    assert f"no Ray cluster answers at {address}" in capsys.readouterr().err
+
+
+def test_a_starter_grid_is_valid_and_overwrites_nothing(tmp_path):
+    arguments = ["experiment", str(tmp_path / "new.toml"), "--init"]
+    assert [main(arguments), main(arguments)] == [0, 2]
+    assert Experiment(read_grid(tmp_path / "new.toml")).cells()
+
+
+def test_a_lone_number_of_seeds_is_questioned(tmp_path, capsys):
+    grid = write(tmp_path, 'seeds = 3\nrules = ["mean"]\ntraining = {rounds = 1}')
+    assert main(["experiment", str(grid), "--out", str(tmp_path), "--jobs", "1"]) == 0
+    assert "runs only the seed 3. For that many, list them: seeds = [0, 1, 2]" in capsys.readouterr().err
