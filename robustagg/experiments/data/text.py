@@ -21,7 +21,7 @@ def unicode_encoding(data: bytes) -> str:
         if data.startswith(mark):
             return name
     head = data[:200]
-    if b"\0" in head:
+    if head.count(0) > len(head) // 20:
         return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     return "utf-8-sig"
 
@@ -34,6 +34,12 @@ def decodings(data: bytes, encoding: str | None) -> Iterator[str]:
     except (UnicodeDecodeError, LookupError) as error:
         if encoding or unicode_encoding(data) != "utf-8-sig":
             raise ValueError(f"it cannot be decoded ({error}); save it as UTF-8, or give its encoding") from None
+    lenient = data.decode(errors="replace")
+    if sum(not character.isascii() for character in lenient) > 3 * lenient.count("\ufffd"):
+        line = lenient[: lenient.index("\ufffd")].count("\n") + 1
+        raise ValueError(
+            f"it is UTF-8, but line {line} has a byte that is not; correct that line, or give the encoding"
+        )
     require("charset_normalizer")
     from charset_normalizer import from_bytes
 

@@ -1,6 +1,6 @@
 """The clients of a run: their data, their batches, and what they compute in a round."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,14 +37,14 @@ class Trainers:
         """A row for each of the chosen. The model's buffers become the first `clients` rows' median."""
         parameters, buffers = model.copies(len(chosen))
         if self._training.method == "momentum":
-            gradients = as_rows(model.gradients(parameters, buffers, *self._batches(chosen)))
+            gradients = as_rows(model.gradients(parameters, buffers, *next(self._batches(chosen, 1))))
             zeros = torch.zeros_like(model.parameters)
             updates = torch.stack([self._momenta.get(trainer, zeros) for trainer in chosen])
             updates.lerp_(gradients, 1 - self._training.momentum)
             self._momenta.update(zip(chosen, map(torch.clone, updates), strict=True))
         else:
-            for _ in range(self._training.local_steps):
-                steps = model.gradients(parameters, buffers, *self._batches(chosen))
+            for batch in self._batches(chosen, self._training.local_steps):
+                steps = model.gradients(parameters, buffers, *batch)
                 for parameter, gradient in zip(parameters.values(), steps, strict=True):
                     parameter.sub_(gradient, alpha=rate)
             updates = as_rows(parameters.values()).sub_(model.parameters)
@@ -55,17 +55,18 @@ class Trainers:
             )
         return updates
 
-    def _batches(self, chosen: Sequence[int]) -> tuple[Tensor, Tensor]:
-        indices = torch.from_numpy(np.stack([self._draw(trainer) for trainer in chosen]))
-        inputs = self._data.train_inputs.index_select(0, indices.flatten()).unflatten(0, indices.shape)
-        labels = self._data.train_labels[indices]
-        for row, trainer in enumerate(chosen):
-            if poisoner := self._trainers[trainer].poisoner:
-                inputs[row], labels[row] = poisoner.poison(inputs[row], labels[row], self._classes)
-        return inputs, labels
+    def _batches(self, chosen: Sequence[int], steps: int) -> Iterator[tuple[Tensor, Tensor]]:
+        for indices in torch.from_numpy(np.stack([self._draw(trainer, steps) for trainer in chosen], axis=1)):
+            inputs = self._data.train_inputs.index_select(0, indices.flatten()).unflatten(0, indices.shape)
+            labels = self._data.train_labels[indices]
+            for row, trainer in enumerate(chosen):
+                if poisoner := self._trainers[trainer].poisoner:
+                    inputs[row], labels[row] = poisoner.poison(inputs[row], labels[row], self._classes)
+            yield inputs, labels
 
-    def _draw(self, trainer: int) -> np.ndarray:
-        share, generator, size = self._trainers[trainer].share, self._generators[trainer], self._training.batch_size
+    def _draw(self, trainer: int, steps: int) -> np.ndarray:
+        share, generator = self._trainers[trainer].share, self._generators[trainer]
+        size = (steps, self._training.batch_size)
         if not self._training.balanced:
             return share[generator.integers(len(share), size=size)]
         if trainer not in self._by_class:

@@ -12,8 +12,9 @@ _EVALUATION_BATCH = 2000
 
 
 class FlatModel:
-    def __init__(self, module: nn.Module) -> None:
-        self.module = module
+    def __init__(self, module: nn.Module, is_mlp: bool = False) -> None:
+        self._is_mlp = is_mlp
+        self.module = module.train()
         trained = {name: value.detach() for name, value in module.named_parameters() if value.requires_grad}
         self.shapes = {name: value.shape for name, value in trained.items()}
         self.parameters = torch.cat([value.flatten() for value in trained.values()])
@@ -32,7 +33,8 @@ class FlatModel:
     def gradients(self, parameters: State, buffers: State, inputs: Tensor, labels: Tensor) -> Sequence[Tensor]:
         """Each client's gradient, on its own batch. `buffers` are updated in place."""
         leaves = {name: value.detach().requires_grad_() for name, value in parameters.items()}
-        self.module.train()
+        if not self.module.training:
+            self.module.train()
         with torch.enable_grad():
             if self._batched is None:
                 self._batched = self._can_batch(
@@ -54,6 +56,8 @@ class FlatModel:
         def one(state: State, batch: Tensor) -> Tensor:
             return functional_call(self.module, state, batch)
 
+        if self._is_mlp:
+            return _mlp_forward(states, inputs)
         if batched:
             return vmap(one, randomness="different")(states, inputs)
         own = {name: value.unbind() if value.requires_grad else value for name, value in states.items()}
@@ -75,6 +79,12 @@ class FlatModel:
     def _by_name(self) -> State:
         parts = self.parameters.split([shape.numel() for shape in self.shapes.values()])
         return {name: part.view(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
+
+
+def _mlp_forward(states: State, inputs: Tensor) -> Tensor:
+    """The built-in MLP, written out: on a model this small, vmap's bookkeeping takes as long as the arithmetic."""
+    hidden = torch.bmm(inputs.flatten(2), states["1.weight"].mT) + states["1.bias"][:, None]
+    return torch.bmm(hidden.relu(), states["3.weight"].mT) + states["3.bias"][:, None]
 
 
 def as_rows(tensors: Iterable[Tensor]) -> Tensor:

@@ -7,6 +7,7 @@ from robustagg import __version__
 from robustagg.errors import TooFewUpdates
 from robustagg.experiments.attacks import Backdoor
 from robustagg.experiments.grid.definition import Cell, Experiment
+from robustagg.experiments.grid.models import mlp
 from robustagg.experiments.reporting.results import Run
 from robustagg.experiments.running.federation import Federation, Played
 from robustagg.experiments.running.model import FlatModel
@@ -22,7 +23,7 @@ def train(experiment: Experiment, cell: Cell) -> Run:
 
 def _train(experiment: Experiment, cell: Cell) -> Run:
     training, federation = experiment.training, Federation(experiment, cell)
-    model = FlatModel(experiment.build_model())
+    model = FlatModel(experiment.build_model(), is_mlp=experiment.model is mlp)
     checkpoints = {round(training.rounds * k / training.evaluations) for k in range(1, training.evaluations + 1)}
     run = Run(*cell, rounds=[], accuracy=[], backdoor_success=[], influence=[], diverged_at=None, version=__version__)
     influences: list[Tensor] = []

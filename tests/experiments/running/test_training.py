@@ -9,7 +9,7 @@ from torch import nn
 
 from robustagg.experiments import Dataset, Grid, Training, attacks, rules
 from robustagg.experiments.grid.definition import Experiment
-from robustagg.experiments.grid.models import cnn
+from robustagg.experiments.grid.models import cnn, mlp
 from robustagg.experiments.running.clients import Trainer, Trainers
 from robustagg.experiments.running.model import FlatModel, as_rows
 from robustagg.experiments.running.training import train
@@ -20,10 +20,11 @@ def train_one(rule, attack, model="mlp", **training):
     return train(experiment, experiment.cells()[0])
 
 
-def test_batched_gradients_and_statistics_equal_those_of_a_loop():
+@pytest.mark.parametrize("make", [cnn, mlp])
+def test_batched_gradients_and_statistics_equal_those_of_a_loop(make):
     torch.manual_seed(0)
-    module, inputs, labels = cnn((1, 8, 8), 3), torch.randn(4, 6, 1, 8, 8), torch.randint(3, (4, 6))
-    model = FlatModel(copy.deepcopy(module))
+    module, inputs, labels = make((1, 8, 8), 3), torch.randn(4, 6, 1, 8, 8), torch.randint(3, (4, 6))
+    model = FlatModel(copy.deepcopy(module), is_mlp=make is mlp)
     parameters, buffers = model.copies(4)
     gradients = as_rows(model.gradients(parameters, buffers, inputs, labels))
     for client in range(4):
@@ -115,7 +116,7 @@ def test_balanced_batches_draw_a_rare_class_as_often_as_a_common_one():
     data = Dataset(*[labels[:, None].float(), labels] * 2)
     training = Training(balanced=True, batch_size=4000)
     trainers = Trainers(data, [Trainer(np.arange(1000))], training, np.random.default_rng(0))
-    assert float(trainers._batches([0])[1].float().mean()) == pytest.approx(0.5, abs=0.04)
+    assert float(next(trainers._batches([0], 1))[1].float().mean()) == pytest.approx(0.5, abs=0.04)
 
 
 def test_fltrust_gets_the_servers_own_update():
