@@ -22,10 +22,10 @@ def run_pipeline(round: Round, passes: Passes, options: Options) -> Aggregation:
     """Write the round's median into the passes' outputs, and give the report. This loop holds every retry."""
     options.check_size(round.total)
     plan, guess = first_plan(passes, round.clients, options.needs_matrix), True
-    faulty = passes.non_finite(round.clients, True)
+    faulty = passes.non_finite(round.clients, None)
     while True:
         if 2 * len(faulty) > len(round.clients) and passes.excuse_infinities(round.clients):
-            faulty, guess = passes.non_finite(round.clients, True), True
+            faulty, guess = passes.non_finite(round.clients, None), True
         if faulty:
             round = round.without_non_finite(faulty)
             plan, guess = plan._replace(rows=round.clients + plan.rows[len(plan.clients) :]), True

@@ -14,6 +14,7 @@ from robustagg import AdaptiveClipping, NearestNeighborMixing, aggregate, geomet
 from tests.support.clouds import MINORITIES, attacked_cloud, embed
 from tests.support.oracle import error_in_spreads, norms
 
+pytestmark = pytest.mark.usefixtures("backend")
 SEEDS = st.integers(0, 2**31)
 OPTIONS = st.sampled_from([{}, {}, {"pre": [AdaptiveClipping(1), NearestNeighborMixing(1)]}, {"graph": nx.wheel_graph}])
 
@@ -92,7 +93,7 @@ before = state()
 import robustagg
 robustagg.aggregate(torch.eye(9), pre=[robustagg.Bucketing(2)], graph=robustagg.solver.random_connected_graph)
 assert state() == before
-assert not {"flwr", "ray", "matplotlib", "sklearn"} & sys.modules.keys()
+assert not {"flwr", "numba", "ray", "matplotlib", "sklearn"} & sys.modules.keys()
 assert robustagg.flower.legacy.FedGeometricMedian and robustagg.distributed.all_reduce_median
 """
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -12,7 +12,6 @@ def central_row(passes: Passes, plan: Plan, weights: Tensor, sampled: bool) -> t
     A sample of columns is cheap, but a client can look ordinary on any sample, so check the outcome. Judging by every
     column is slow, and no minority can fool it.
     """
-    clients = plan.clients
-    weights = weights[: len(clients)]
-    distances = passes.distances_from_middle(clients, weights, sampled).nan_to_num_(nan=1e308, posinf=1e307)
+    weights = weights[: len(plan.clients)]
+    distances = passes.distances_from_middle(plan, weights, sampled).nan_to_num_(nan=1e308, posinf=1e307)
     return int(distances.where(weights > 0, torch.inf).argmin()), distances

@@ -32,7 +32,7 @@ def measure(passes: Passes, plan: Plan, weights: Tensor, guess_centre: bool) -> 
     gram = squares = None
     while squares is None or unsafe:
         found = dict(zip(unsafe, passes.peaks(plan, unsafe).tolist(), strict=True)) if unsafe else {}
-        if faulty := _non_finite(passes, [plan.rows[row] for row, peak in found.items() if peak == math.inf]):
+        if faulty := _non_finite(passes, plan, [plan.rows[row] for row, peak in found.items() if peak == math.inf]):
             return faulty
         peaks |= found
         if any(found.values()):
@@ -44,13 +44,13 @@ def measure(passes: Passes, plan: Plan, weights: Tensor, guess_centre: bool) -> 
         if unsafe == [plan.centre] and squares[plan.centre] == 0:
             break
     norms, weights = squares.sqrt(), torch.nn.functional.pad(weights, (0, len(plan.rows) - len(weights)))
-    geometry = Geometry(plan, weights, gram, norms, norms, passes.dimensions)
+    geometry = Geometry(plan, weights, gram, norms, norms, passes.dimensions(plan.group))
     return geometry if plan.exponents is None else _in_typical_units(geometry, norms.new_tensor(plan.exponents))
 
 
-def _non_finite(passes: Passes, unbounded: list[int]) -> list[int]:
+def _non_finite(passes: Passes, plan: Plan, unbounded: list[int]) -> list[int]:
     """Of rows whose differences from the centre are not finite, those where they did not merely overflow."""
-    faulty = passes.non_finite(unbounded, False) if unbounded else []
+    faulty = passes.non_finite(unbounded, plan.group) if unbounded else []
     if ORIGIN in faulty:
         raise ValueError("origin must be finite, but it holds NaN or inf")
     return faulty

@@ -17,7 +17,7 @@ _ASTRAY = 30
 
 def first_plan(passes: Passes, clients: tuple[int, ...], with_origin: bool) -> Plan:
     """With the origin as a row, the measurement is made precise enough for any step before the median."""
-    precise = passes.prefers_float64(len(clients)) or with_origin
+    precise = passes.prefers_float64(len(clients), 0) or with_origin
     streaming = len(clients) > _MOST_CLIENTS_FOR_GRAM and not with_origin
     return Plan(clients + (ORIGIN,) * with_origin, torch.float64 if precise else torch.float32, streaming)
 

@@ -35,7 +35,7 @@ def solve_streaming(
         steps += median.steps
 
         stiffness = (geometry.weights / median.distances).nan_to_num_(0.0, 0.0)
-        escape = passes.probe(plan, stiffness * stretch)
+        escape = passes.probe(plan, stiffness * stretch, not coordinates.shape[1])
         held = float(geometry.weights[median.distances == 0].sum())
         within = median.residual if median.margin is None else held - median.margin
         strength = math.hypot(within, escape)

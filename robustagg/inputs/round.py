@@ -9,7 +9,7 @@ from torch import Tensor
 
 from robustagg.errors import TooFewUpdates, list_reasons, quote
 from robustagg.inputs.containers import BARE, Key, Layout, pack
-from robustagg.passes import Passes, Pool, Source, is_finite
+from robustagg.passes import ORIGIN, Passes, Pool, Source, is_finite
 
 _DIVERGED = "Training may have diverged: lower the learning rate, and look for NaN in the data."
 
@@ -68,7 +68,8 @@ class Round:
 
     def passes(self, outputs: Mapping[Key, Tensor], pool: Pool | None = None) -> Passes:
         """`outputs` are contiguous, one per entry."""
-        return Passes(self.sources, self.origin, outputs, self.statistics, self.unbounded, pool)
+        parameters = [key for key in self.sources if key not in self.statistics]
+        return Passes(self.sources, {ORIGIN: self.origin}, outputs, [parameters], self.unbounded, pool)
 
     def pack(self, outputs: Mapping[Key, Tensor]) -> Any:
         return pack(self.layout, outputs)

@@ -1,18 +1,20 @@
 """The only code that touches every parameter."""
 
-from robustagg.passes.differences import times_power_of_two
-from robustagg.passes.flat import is_finite, value_range
+from robustagg.passes.columns import has_float64
 from robustagg.passes.interface import Passes, Pool, Source
-from robustagg.passes.plan import LARGEST_EXPONENT, ORIGIN, WORST_ROUNDING, Plan
+from robustagg.passes.plan import LARGEST_EXPONENT, ORIGIN, STEP, WORST_ROUNDING, Plan
+from robustagg.passes.ranges import is_finite, times_power_of_two, value_range
 
 __all__ = [
     "LARGEST_EXPONENT",
     "ORIGIN",
+    "STEP",
     "WORST_ROUNDING",
     "Passes",
     "Plan",
     "Pool",
     "Source",
+    "has_float64",
     "is_finite",
     "times_power_of_two",
     "value_range",

@@ -21,6 +21,7 @@ from tests.support.federation import (
 )
 from tests.support.oracle import error_in_spreads
 
+pytestmark = pytest.mark.usefixtures("backend")
 HONEST = 5
 
 

@@ -10,6 +10,7 @@ from robustagg import aggregate, geometric_median
 from tests.support.clouds import MINORITIES, attacked_cloud, embed, honest_cloud, two_clusters
 from tests.support.oracle import as_array, error_in_spreads, exact_median, norms
 
+pytestmark = pytest.mark.usefixtures("backend")
 FLOATS = [torch.float32, torch.float64]
 # Few numbers in all, enough for float32 products, and enough clients for the streaming route.
 SIZES = [(20, 3, 9), (20, 5000, 9), (260, 300, 117)]

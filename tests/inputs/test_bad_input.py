@@ -16,6 +16,7 @@ from robustagg import (
 )
 from tests.support.oracle import error_in_spreads
 
+pytestmark = pytest.mark.usefixtures("backend")
 POINTS = torch.randn(6, 8, generator=torch.Generator().manual_seed(0))
 
 

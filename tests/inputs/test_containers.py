@@ -12,6 +12,7 @@ from torch import nn
 from robustagg import aggregate, geometric_median
 from tests.support.oracle import error_in_spreads, exact_median
 
+pytestmark = pytest.mark.usefixtures("backend")
 POINTS = np.random.default_rng(0).normal(size=(7, 6))
 MEDIAN = exact_median(POINTS)
 

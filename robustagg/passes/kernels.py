@@ -1,0 +1,172 @@
+"""The passes' loops, compiled by Numba. They read the updates in place, by address, and release the GIL.
+
+Numba's cache does not notice a change to instructions.py, so touch this file after one.
+
+Every kernel takes these first:
+    table: (entries, rows, 3). For each row's part of each entry: its address, its kind, and the bytes per value.
+    offsets: The first column of each entry, and then the number of columns.
+    centre: The row that is subtracted from the others.
+    factors: (rows + 1, 3), as `Plan.factors` gives them and then ones. Their dtype is that of the arithmetic.
+    run, counter: Threads take runs of this many columns in turn. Each run has its own place for results, so the bits
+        do not depend on which thread took it, or on how many there are.
+    scratch: Rows of zeros, for this thread alone.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from robustagg.passes.instructions import (
+    COPY,
+    DOT,
+    PITCH,
+    SPAN,
+    SQUARE,
+    SUBTRACT,
+    at,
+    multiply_block,
+    sweep,
+    take_turn,
+    write,
+)
+
+LONG_SPAN = 4 * SPAN
+"""Where the rows need not be in the cache together, memory is read fastest in longer runs."""
+LONG_PITCH = LONG_SPAN + PITCH - SPAN
+_LONGEST_SUM = 256
+"""Rows per partial sum, which bounds the rounding of a sum over equal clients."""
+_START = np.int64(0)
+"""A plain 0 would have a type of its own, for which the helpers would be compiled a second time."""
+_OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+_helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+
+
+def _kernel(function: Callable[..., Any]) -> Any:
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS)
+    except RuntimeError:  # There is no folder to keep the cache in.
+        return numba.njit(function, **_OPTIONS)
+
+
+def _row_loop(action: int) -> Any:
+    loop = sweep(action)
+
+    @_helper
+    def over_row(tile: Any, row: int, scaled: int, less: Any, out: Any, factor: Any) -> Any:
+        """Sweep one row of a tile, whose columns may go on into later entries, and prefetch the next row."""
+        table, offsets, factors, rows, entry, first, width = tile
+        done, total = 0, 0.0
+        while done < width:
+            skip, end = first + done - offsets[entry], min(offsets[entry + 1] - first, width)
+            own, following = 3 * (entry * rows + row), 3 * (entry * rows + min(row + 1, rows - 1))
+            source = (table[own] + skip * table[own + 2], table[own + 1], table[own + 2])
+            ahead = table[following] + skip * table[following + 2]
+            abc = (factors[3 * scaled], factors[3 * scaled + 1], factors[3 * scaled + 2])
+            total += loop(source, ahead, done, end - done, less, out, abc, factor)
+            done, entry = end, entry + 1
+        return total
+
+    return over_row
+
+
+_copy, _subtract, _dot, _square = map(_row_loop, (COPY, SUBTRACT, DOT, SQUARE))
+
+
+@_helper
+def _open(table: Any, offsets: Any, factors: Any, centre: int, entry: int, first: int, span: int, scratch: Any) -> Any:
+    """The tile that starts at column `first`, in `entry` or a later one. Scratch row 1 gets the centre's values."""
+    while offsets[entry + 1] <= first:
+        entry += 1
+    rows = table.shape[1]
+    tile = (at(table, 0), at(offsets, 0), at(factors, 0), rows, entry, first, min(span, offsets[-1] - first))
+    _copy(tile, centre, rows, at(scratch, 0), at(scratch, span + PITCH - SPAN), scratch[0])
+    return tile, entry
+
+
+@_kernel
+def gram(
+    table: Any, offsets: Any, centre: int, factors: Any, run: int, counter: Any, scratch: Any, totals: Any
+) -> None:
+    """Each run's total gets the lower triangle. It and `scratch` have three spare rows, as blocks overhang."""
+    rows, entry = table.shape[1], _START
+    for _ in range(len(totals)):
+        turn = take_turn(at(counter, 0))
+        for first in range(turn * run, min((turn + 1) * run, offsets[-1]), SPAN):
+            tile, entry = _open(table, offsets, factors, centre, entry, first, SPAN, scratch)
+            for row in range(rows):
+                _copy(tile, row, row, at(scratch, PITCH), at(scratch, (row + 2) * PITCH), scratch[0])
+            fetched = 0
+            for i in range(0, rows, 4):
+                for k in range(0, min(i + 4, rows), 3):
+                    # Each block fetches one row of the next tile.
+                    row, fetched = min(fetched, rows - 1), fetched + 1
+                    size = table[entry, row, 2] * (fetched <= rows)
+                    ahead = table[entry, row, 0] + (first + SPAN - offsets[entry]) * size
+                    sums = multiply_block(
+                        at(scratch, (i + 2) * PITCH), at(scratch, (k + 2) * PITCH), tile[6], ahead, size
+                    )
+                    for place in range(12):
+                        totals[turn, i + place // 3, k + place % 3] += sums[place]
+
+
+@_kernel
+def dots(
+    table: Any, offsets: Any, centre: int, factors: Any, run: int, counter: Any, scratch: Any, totals: Any, vector: Any
+) -> None:
+    """Each row's product with `vector`, which has spare zeros after it, or with itself if that is empty."""
+    entry, own = _START, at(scratch, LONG_PITCH)
+    for _ in range(len(totals)):
+        turn = take_turn(at(counter, 0))
+        for first in range(turn * run, min((turn + 1) * run, offsets[-1]), LONG_SPAN):
+            tile, entry = _open(table, offsets, factors, centre, entry, first, LONG_SPAN, scratch)
+            for row in range(table.shape[1]):
+                if len(vector):
+                    totals[turn, row] += _dot(tile, row, row, own, at(vector, first), scratch[0])
+                else:
+                    totals[turn, row] += _square(tile, row, row, own, own, scratch[0])
+
+
+@_kernel
+def weighted_sum(
+    table: Any,
+    offsets: Any,
+    centre: int,
+    factors: Any,
+    run: int,
+    counter: Any,
+    scratch: Any,
+    negated: Any,
+    coefficients: Any,
+    outputs: Any,
+    with_centre: bool,
+) -> None:
+    """Write Σ coefficient × row, plus the centre if asked, to `outputs`: a row like the table's for each entry."""
+    rows, entry, partial, total = table.shape[1], _START, at(scratch, 2 * LONG_PITCH), at(negated, 0)
+    for _ in range(offsets[-1] // run + 1):
+        turn = take_turn(at(counter, 0))
+        for first in range(turn * run, min((turn + 1) * run, offsets[-1]), LONG_SPAN):
+            tile, entry = _open(table, offsets, factors, centre, entry, first, LONG_SPAN, scratch)
+            for row in range(rows):
+                if coefficients[row] != 0:
+                    _subtract(tile, row, row, at(scratch, LONG_PITCH), partial, coefficients[row])
+                if (row + 1) % _LONGEST_SUM == 0 or row + 1 == rows:
+                    for j in range(LONG_SPAN):
+                        total[j] = (total[j] if row >= _LONGEST_SUM else 0.0) + partial[j]
+                        partial[j] = 0
+            done, later = 0, entry
+            while done < tile[6]:
+                skip, end, size = (
+                    first + done - offsets[later],
+                    min(offsets[later + 1] - first, tile[6]),
+                    outputs[later, 2],
+                )
+                write(
+                    (outputs[later, 0] + skip * size, outputs[later, 1], size),
+                    done,
+                    end - done,
+                    at(scratch, LONG_PITCH * with_centre),
+                    total,
+                )
+                done, later = end, later + 1

@@ -1,0 +1,94 @@
+"""The kernels in a user's process: threads, forks, caches, and installs where they cannot load."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+
+import robustagg
+from robustagg import aggregate
+
+START = """
+import os, sys, warnings, torch, robustagg
+points = torch.randn(9, 200_000, generator=torch.Generator().manual_seed(0))
+"""
+
+
+def python(program, folder=None, **environment):
+    subprocess.run(
+        [sys.executable, "-c", START + program], check=True, timeout=120, cwd=folder, env=os.environ | environment
+    )
+
+
+def updates(n, seed=0):
+    return torch.randn(n, 3_000_000 // n, generator=torch.Generator().manual_seed(seed))
+
+
+@pytest.mark.parametrize("n", [9, 300])
+def test_the_bits_do_not_depend_on_the_number_of_threads(n, monkeypatch):
+    results = []
+    for threads in (1, 2, 3, 64):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        results.append(aggregate(updates(n)))
+    assert all(
+        torch.equal(r.value, results[0].value) and torch.equal(r.distances, results[0].distances) for r in results
+    )
+
+
+def test_calls_from_several_threads_at_once():
+    def median(seed):
+        return aggregate(updates(9, seed)).value
+
+    with ThreadPoolExecutor(4) as pool:
+        assert all(torch.equal(value, median(seed)) for seed, value in enumerate(pool.map(median, range(8))))
+
+
+def test_a_forked_child_gets_the_same_result():
+    python("""
+torch.set_num_threads(2)
+expected = robustagg.aggregate(points).value.numpy()
+if not (child := os.fork()):
+    os._exit(int((robustagg.aggregate(points).value.numpy() != expected).any()))
+assert os.waitpid(child, 0)[1] == 0
+""")
+
+
+def test_small_calls_load_nothing_and_a_later_process_uses_the_cache():
+    aggregate(updates(9))
+    python("""
+robustagg.aggregate(points[:, :50_000])
+assert "numba" not in sys.modules
+robustagg.aggregate(points)
+from robustagg.passes.kernels import gram
+assert gram.stats.cache_hits and not gram.stats.cache_misses
+""")
+
+
+def test_an_install_with_nowhere_to_write(tmp_path):
+    """Files stand where the cache's folders would go, which stops root too."""
+    shutil.copytree(
+        Path(robustagg.__file__).parent, tmp_path / "robustagg", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (blocked := tmp_path / "robustagg" / "passes" / "__pycache__").touch()
+    program = """
+warnings.simplefilter("error")
+assert robustagg.aggregate(points).converged and os.getcwd() in robustagg.__file__
+assert robustagg.passes.kernels.gram.signatures
+"""
+    python(program, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
+
+
+@pytest.mark.parametrize("breakage", ['sys.modules["numba"] = None', 'os.environ["NUMBA_DISABLE_JIT"] = "1"'])
+def test_without_kernels_the_plain_path_serves_and_says_so_once(breakage):
+    python(f"""
+{breakage}
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    assert robustagg.aggregate(points).converged and robustagg.aggregate(points).converged
+assert ["cannot be loaded" in str(each.message) for each in caught] == [True]
+""")
