@@ -8,11 +8,14 @@ import sys
 import flwr
 import torch
 
-from benchmarks import collectives, functions, memory, peers, strategies
+from benchmarks import collectives, functions, memory, peers, start_up, strategies
 from benchmarks.measuring import Verdict, print_table
 
 BENCHMARKS = {
     "strategies": strategies.run,
+    "tensors": strategies.small_tensors,
+    "reads": functions.in_plain_reads,
+    "start": start_up.run,
     "functions": functions.against_peers,
     "scaling": functions.scaling,
     "attacks": functions.under_attack,

@@ -22,15 +22,24 @@ _SEEDS = 3
 
 
 def against_peers() -> Iterator[Verdict]:
-    speedup, reads = _compare(32, 4_000_000, rounds=3)
-    yield Verdict(f"32 × 4M: times faster than the faster peer ({reads:.1f} plain reads)", speedup, 20, at_least=True)
-    _compare(32, 4_000_000, rounds=1, corrupted=6)
-    speedup, _ = _compare(1000, 100_000, rounds=2)
-    yield Verdict("1,000 × 100k: times faster than the faster peer", speedup, 5, 20, at_least=True)
-    speedup, _ = _compare(17, 25_000, rounds=100)
-    yield Verdict("17 × 25k: time over the faster peer's", 1 / speedup, 1.5, 1)
-    speedup, _ = _compare(17, 25_000, rounds=7, in_a_row=20)
-    yield Verdict("17 × 25k, 20 calls in a row: time over the faster peer's", 1 / speedup, 1.5, 1)
+    _compare(32, 4_000_000, rounds=1)
+    speedup = _compare(1000, 100_000, rounds=2)
+    yield Verdict("1,000 × 100k: times faster than the faster peer", speedup, 12, 30, at_least=True)
+    speedup = _compare(17, 25_000, rounds=100)
+    yield Verdict("17 × 25k: time over the faster peer's", 1 / speedup, 0.75, 0.4)
+    speedup = _compare(17, 25_000, rounds=7, in_a_row=20)
+    yield Verdict("17 × 25k, 20 calls in a row: time over the faster peer's", 1 / speedup, 0.75, 0.4)
+
+
+def in_plain_reads() -> Iterator[Verdict]:
+    points = client_models(32, 4_000_000)
+    dtypes = (torch.float32, torch.bfloat16, torch.float16)
+    calls = {str(dtype).removeprefix("torch."): partial(robustagg.aggregate, points.to(dtype)) for dtype in dtypes}
+    times = median_times({READ: points.sum} | calls, rounds=21)
+    print_table("32 × 4M", ["", "ms"], [[name, f"{1e3 * time:.0f}"] for name, time in times.items()])
+    yield Verdict("32 × 4M: plain reads", times["float32"] / times[READ], 5, 3)
+    for name in ("bfloat16", "float16"):
+        yield Verdict(f"32 × 4M, {name}: time over float32's", times[name] / times["float32"], 1, 0.6)
 
 
 def scaling() -> Iterator[Verdict]:
@@ -64,13 +73,12 @@ def under_attack() -> Iterator[Verdict]:
     yield from (Verdict(f"9 of 20 send {name}: time over clean", times[name] / times["clean"], 4, 2) for name in sent)
 
 
-def _compare(n: int, d: int, rounds: int, corrupted: int = 0, in_a_row: int = 1) -> tuple[float, float]:
+def _compare(n: int, d: int, rounds: int, in_a_row: int = 1) -> float:
     """The peers stop when their objective repeats in float32, which varies with the data, so seeds are averaged."""
     seconds: dict[str, list[float]] = {name: [] for name in [*MEDIANS, READ]}
     details = {READ: ["", ""]}
     for seed in range(_SEEDS):
         points = client_models(n, d, seed)
-        points[:corrupted].neg_()
         if seed == 0:
             error = error_meter(points)
             for name, median in MEDIANS.items():
@@ -85,10 +93,10 @@ def _compare(n: int, d: int, rounds: int, corrupted: int = 0, in_a_row: int = 1)
         [name, f"{1e3 * means[name]:.2f}", f"{1e3 * min(times):.2f} to {1e3 * max(times):.2f}", *details[name]]
         for name, times in seconds.items()
     ]
-    ours, read = means.pop("robustagg"), means.pop(READ)
-    title = f"{n:,} clients × {d:,} parameters, {corrupted} sign-flipped, {in_a_row} call(s) in a row"
+    ours, _ = means.pop("robustagg"), means.pop(READ)
+    title = f"{n:,} clients × {d:,} parameters, {in_a_row} call(s) in a row"
     print_table(title, ["", "ms", "by data set", "error in spreads", "extra MB"], rows)
-    return min(means.values()) / ours, ours / read
+    return min(means.values()) / ours
 
 
 def _repeat(call: Callable[[], object], times: int) -> None:

@@ -3,8 +3,11 @@
 import ctypes
 import gc
 import statistics
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -61,6 +64,16 @@ def median_times_after_setup(setups: Mapping[str, Callable[[], Callable[[], obje
             call()
             times[name].append(time.perf_counter() - start)
     return {name: statistics.median(each) for name, each in times.items()}
+
+
+@contextmanager
+def busy_process() -> Iterator[None]:
+    """Keep one core occupied, as the clients of a Flower simulation do."""
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as process:
+        try:
+            yield
+        finally:
+            process.kill()
 
 
 def with_extra_memory(call: Callable[[], Any]) -> tuple[Any, int]:

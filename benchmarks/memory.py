@@ -14,7 +14,7 @@ def run() -> Iterator[Verdict]:
     points = client_models(20, _PARAMETERS)
     start_round = federation(points, {"weight": (_PARAMETERS,)}, batch_norm=False)
     # Libraries set up their own buffers on first use.
-    robustagg.geometric_median(points[:, :200_000])
+    robustagg.geometric_median(points[:, :200_000].contiguous())
     calls = {
         "geometric_median": lambda: robustagg.geometric_median([{"weight": row} for row in points]),
         "aggregate_train": start_round(FedGeometricMedian()),

@@ -9,63 +9,89 @@ from typing import Any
 import numpy as np
 import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
-from flwr.serverapp.strategy import FedAvg, FedMedian, FedTrimmedAvg, MultiKrum
+from flwr.serverapp.strategy import FedAvg, FedMedian, MultiKrum
 from flwr.supercore.task_identity import TaskIdentity
 from torch import Tensor
 
 from benchmarks.measuring import (
     Verdict,
+    busy_process,
     client_models,
     error_meter,
-    median_times,
     median_times_after_setup,
     print_table,
     with_extra_memory,
 )
+from robustagg import AdaptiveClipping, NearestNeighborMixing, Reputation, SpectralFiltering
 from robustagg.flower import FedGeometricMedian
 
 Shapes = Mapping[str, tuple[int, ...]]
 
 
 def run() -> Iterator[Verdict]:
+    shapes = resnet18_shapes()
     for n in (10, 32):
-        shapes = resnet18_shapes()
         points = client_models(n, sum(map(math.prod, shapes.values())))
         error, start_round = error_meter(points), federation(points, shapes, batch_norm=True)
-        fast = {"FedGeometricMedian": FedGeometricMedian(), "FedAvg": FedAvg()}
-        slow = {
-            "FedMedian": FedMedian(),
-            "FedTrimmedAvg": FedTrimmedAvg(),
-            "MultiKrum": MultiKrum(num_malicious_nodes=2),
+        f = n // 4
+        defended = {
+            "with reputation": FedGeometricMedian(reputation=Reputation()),
+            "with clip, filter and mix": FedGeometricMedian(
+                pre=[AdaptiveClipping(f), SpectralFiltering(f), NearestNeighborMixing(f)]
+            ),
         }
+        plain = {"FedGeometricMedian": FedGeometricMedian(), "FedAvg": FedAvg()}
+        slow = {"FedMedian": FedMedian(), "MultiKrum": MultiKrum(num_malicious_nodes=2)} if n == 10 else {}
         details = {}
-        for name, strategy in (fast | slow).items():
+        for name, strategy in (plain | defended | slow).items():
+            if name not in slow:
+                start_round(strategy)()
             arrays, extra = with_extra_memory(start_round(strategy))
             value = torch.cat([torch.from_numpy(arrays[key].numpy()).flatten() for key in shapes])
             details[name] = [f"{error(value):.0e}", f"{extra / 1e6:.0f}"]
-        times = median_times_after_setup({name: partial(start_round, s) for name, s in fast.items()}, 9)
-        times |= median_times_after_setup({name: partial(start_round, s) for name, s in slow.items()}, 1)
-        times |= median_times({"one plain read": points.sum}, 9)
-        rows = [
-            [name, f"{1e3 * t:.0f}", f"{t / times['FedAvg']:.2f}", *details.get(name, ["", ""])]
-            for name, t in times.items()
+        times = _times(start_round, plain | defended, 9) | _times(start_round, slow, 1)
+        with busy_process():
+            busy = _times(start_round, plain, 7)
+        rows = [[name, f"{1e3 * t:.0f}", f"{t / times['FedAvg']:.2f}", *details[name]] for name, t in times.items()]
+        rows += [
+            [f"{name}, beside a busy process", f"{1e3 * t:.0f}", f"{t / busy['FedAvg']:.2f}", "", ""]
+            for name, t in busy.items()
         ]
         header = ["", "ms", "× FedAvg", "spreads from the geometric median", "extra MB"]
         print_table(f"aggregate_train, {n} replies of {points.shape[1]:,} parameters", header, rows)
-        yield Verdict(
-            f"aggregate_train, {n} clients: time over FedAvg's", times["FedGeometricMedian"] / times["FedAvg"], 1.5, 1
-        )
+        work = f"aggregate_train, {n} clients"
+        yield Verdict(f"{work}: time over FedAvg's", times["FedGeometricMedian"] / times["FedAvg"], 0.5, 0.3)
+        yield from (Verdict(f"{work}, {name}", times[name] / times["FedAvg"], 0.75, 0.4) for name in defended)
+        yield Verdict(f"{work}, beside a busy process", busy["FedGeometricMedian"] / busy["FedAvg"], 1, 0.5)
+
+
+def small_tensors() -> Iterator[Verdict]:
+    shapes = {f"layer{index}.weight": (16, 16) for index in range(2000)}
+    start_round = federation(client_models(10, 256 * len(shapes)), shapes, batch_norm=False)
+    times = _times(start_round, {"FedGeometricMedian": FedGeometricMedian(), "FedAvg": FedAvg()}, 7)
+    print_table(
+        "10 replies of 2,000 tensors of 16 × 16", ["", "ms"], [[name, f"{1e3 * t:.0f}"] for name, t in times.items()]
+    )
+    yield Verdict("2,000 small tensors: time over FedAvg's", times["FedGeometricMedian"] / times["FedAvg"], 1, 0.5)
+
+
+def _times(
+    start_round: Callable[[FedAvg], Callable[[], object]], strategies: Mapping[str, FedAvg], rounds: int
+) -> dict[str, float]:
+    return median_times_after_setup({name: partial(start_round, each) for name, each in strategies.items()}, rounds)
 
 
 def federation(points: Tensor, shapes: Shapes, batch_norm: bool) -> Callable[[FedAvg], Callable[[], ArrayRecord]]:
     """A function that has a strategy send out a round, and returns the call that aggregates these clients' replies."""
     TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
     records = [_record(row, shapes, batch_norm) for row in points]
+    # A model that no client has sent back unchanged, or that client would count as idle.
+    model = _record(points.mean(0) + 0.03, shapes, batch_norm)
     grid: Any = SimpleNamespace(get_node_ids=lambda: range(len(records)))
 
     def start_round(strategy: FedAvg) -> Callable[[], ArrayRecord]:
         replies = []
-        for sent in strategy.configure_train(1, records[0], ConfigRecord(), grid):
+        for sent in strategy.configure_train(1, model, ConfigRecord(), grid):
             # New records around the same bytes, since some strategies empty the ones that they are given.
             arrays = ArrayRecord(dict(records[sent.metadata.dst_node_id]))
             content = RecordDict({"arrays": arrays, "metrics": MetricRecord({"num-examples": 100})})

@@ -7,6 +7,7 @@ from robustagg.aggregation import aggregate, geometric_median
 from robustagg.defences.clipping import AdaptiveClipping
 from robustagg.defences.filtering import SpectralFiltering
 from robustagg.defences.mixing import Bucketing, NearestNeighborMixing
+from robustagg.defences.reputation.memory import Reputation
 from robustagg.errors import ConvergenceWarning, RejectedUpdateWarning
 from robustagg.report import Aggregation
 
@@ -18,6 +19,7 @@ __all__ = [
     "ConvergenceWarning",
     "NearestNeighborMixing",
     "RejectedUpdateWarning",
+    "Reputation",
     "SpectralFiltering",
     "aggregate",
     "geometric_median",

@@ -1,51 +1,73 @@
 """The public functions, and the pipeline that follows screening: measure, decide, combine."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import torch
+from torch import Tensor
 
 from robustagg.combination import combine
 from robustagg.decision import decide
-from robustagg.errors import TooFewUpdates
+from robustagg.defences.reputation.memory import Lesson
 from robustagg.geometry.measure import measure
+from robustagg.geometry.points import Geometry
 from robustagg.geometry.review import MOST_ATTEMPTS, first_plan, review_centre, review_median
+from robustagg.inputs.containers import Key
 from robustagg.inputs.round import Round
 from robustagg.inputs.screening import screen
+from robustagg.inputs.weights import read_ids
 from robustagg.options import OptionArguments, Options, read_options
-from robustagg.passes import Passes
+from robustagg.passes import Passes, Plan, safe_after_fork
 from robustagg.report import Aggregation, warn_of_trouble
 
 
+@safe_after_fork
 @torch.inference_mode()
-def run_pipeline(round: Round, passes: Passes, options: Options) -> Aggregation:
-    """Write the round's median into the passes' outputs, and give the report. This loop holds every retry."""
+def run_pipeline(round: Round, passes: Passes, options: Options) -> tuple[Aggregation, Lesson | None]:
+    """Write the result into the passes' outputs. Gives the report, and what a reputation may learn from the round.
+
+    This loop holds every retry: without the clients that a pass showed to hold NaN, or with a better plan.
+    """
     options.check_size(round.total)
-    plan, guess = first_plan(passes, round.clients, options.needs_matrix), True
+    plans: list[Plan] = []
     faulty = passes.non_finite(round.clients, None)
     while True:
         if 2 * len(faulty) > len(round.clients) and passes.excuse_infinities(round.clients):
-            faulty, guess = passes.non_finite(round.clients, None), True
-        if faulty:
-            round = round.without_non_finite(faulty)
-            plan, guess = plan._replace(rows=round.clients + plan.rows[len(plan.clients) :]), True
-        geometry = measure(passes, plan, round.shares, guess)
-        if isinstance(geometry, list):
-            faulty = geometry
-            continue
-        if not (better := review_centre(passes, geometry)):
-            try:
-                decision = decide(passes, geometry, round, options)
-            except TooFewUpdates as shortage:
-                raise TooFewUpdates(str(shortage), round.rejected) from None
-            better = review_median(passes, geometry, decision.median, options.tol)
-        if better is None or better.attempt == MOST_ATTEMPTS:
-            return combine(passes, geometry, decision, round, settled=better is None)
-        plan, guess, faulty = better, False, []
+            faulty, plans = passes.non_finite(round.clients, None), []
+        if faulty or not plans:
+            round, decisions = round.without_non_finite(faulty) if faulty else round, {}
+            plans = [
+                first_plan(passes, round.clients, options.extra_rows, group) for group in range(len(passes.groups))
+            ]
+        measured = [measure(passes, plan, round.shares, guess_centre=not plan.attempt) for plan in plans]
+        faulty = sorted({client for found in measured if isinstance(found, list) for client in found})
+        plans = []
+        for geometry in () if faulty else cast(list[Geometry], measured):
+            if not (better := review_centre(passes, geometry)):
+                decision = decisions[geometry.plan.group] = decide(passes, geometry, round, options)
+                better = review_median(passes, geometry, decision.median, options.tol)
+            if better and better.attempt == MOST_ATTEMPTS:
+                decisions[better.group] = decision._replace(median=decision.median._replace(converged=False))
+            elif better:
+                plans.append(better)
+        if not (faulty or plans):
+            return combine(
+                passes, [decisions[group] for group in sorted(decisions)], round
+            ), decision.judgement and decision.judgement.lesson
+
+
+def open_passes(round: Round, outputs: Mapping[Key, Tensor], options: Options) -> Passes:
+    return round.passes(outputs, round.parameters(options.groups).values(), options.last_step)
 
 
 def aggregate(
-    updates: Any, weights: Any = None, *, origin: Any = None, **options: Unpack[OptionArguments]
+    updates: Any,
+    weights: Any = None,
+    *,
+    origin: Any = None,
+    ids: Sequence[Hashable] | None = None,
+    **options: Unpack[OptionArguments],
 ) -> Aggregation:
     """The geometric median of the clients' updates, with a report on each client and on the solver.
 
@@ -70,14 +92,22 @@ def aggregate(
     Raises:
         ValueError, TypeError: For the caller's mistakes, and when no update is usable.
     """
-    checked = read_options(options)
+    checked = read_options(options, others=("origin", "ids", "differentiable"))
     round = screen(updates, weights, origin, checked.coordinatewise)
-    outputs = round.allocate()
-    return replace(run_pipeline(round, round.passes(outputs), checked), value=round.pack(outputs))
+    round, outputs = replace(round, ids=read_ids(ids, round.total)), round.allocate()
+    report, lesson = run_pipeline(round, open_passes(round, outputs, checked), checked)
+    if checked.reputation and lesson:
+        checked.reputation._learn(lesson, round.step(outputs))
+    return replace(report, value=round.pack(outputs))
 
 
 def geometric_median(
-    updates: Any, weights: Any = None, *, origin: Any = None, **options: Unpack[OptionArguments]
+    updates: Any,
+    weights: Any = None,
+    *,
+    origin: Any = None,
+    ids: Sequence[Hashable] | None = None,
+    **options: Unpack[OptionArguments],
 ) -> Any:
     """The geometric median of the clients' updates, shaped like one of them. See `aggregate` for the arguments.
 
@@ -85,6 +115,6 @@ def geometric_median(
         RejectedUpdateWarning: If an update was left out.
         ConvergenceWarning: If the solver stopped short.
     """
-    result = aggregate(updates, weights, origin=origin, **options)
+    result = aggregate(updates, weights, origin=origin, ids=ids, **options)
     warn_of_trouble(result)
     return result.value

@@ -1,41 +1,66 @@
 """The last pass, and the report on it."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from robustagg.decision import Decision
 from robustagg.defences.suspects import far_clients
-from robustagg.geometry.points import Geometry
 from robustagg.inputs.round import Round
 from robustagg.passes import Passes
 from robustagg.report import Aggregation
 
+_SMALLEST_TELLING_GROUP = 10
+"""Among fewer parameters, an honest client is often many times as far out as a typical one."""
 
-def combine(passes: Passes, geometry: Geometry, decision: Decision, round: Round, settled: bool) -> Aggregation:
-    """Write the result into the passes' outputs. The report's `value` is left for the caller to fill in."""
-    passes.combine(geometry.plan, decision.recipe, geometry.unit)
+
+def combine(passes: Passes, decisions: Sequence[Decision], round: Round) -> Aggregation:
+    """Write each group's result into the passes' outputs. The report's `value` is left for the caller to fill in."""
+    for geometry, _, recipe, _ in decisions:
+        passes.combine(geometry.plan, recipe, geometry.unit)
     passes.write_statistics(round.clients, round.shares)
-    median = decision.median
-    distances = geometry.true_distances(median.distances)
-    suspects = far_clients(distances, geometry.weights)
+
+    count, medians, judgement = len(round.clients), [each.median for each in decisions], decisions[0].judgement
+    influence = np.array([each.geometry.true_influence(each.median.coefficients).numpy()[:count] for each in decisions])
+    distances = np.array([each.geometry.true_distances(each.median.distances).numpy()[:count] for each in decisions])
+    sizes = passes.group_sizes() if len(decisions) > 1 else [1]
+    overall = np.hypot.reduce(distances)
+    suspects = judgement.suspects if judgement else _suspects(overall, distances, sizes, round.shares.numpy())
+    disagreements = [
+        each.geometry.true_distance(apart) for each in decisions if (apart := each.median.disagreement) is not None
+    ]
     with torch.inference_mode(False):
         return Aggregation(
             value=None,
-            influence=_by_client(geometry.true_influence(median.coefficients), round, missing=0.0),
-            distances=_by_client(distances, round, missing=torch.nan),
+            influence=_by_client(
+                np.divide(sizes, sum(sizes)) @ influence if any(sizes) else influence[0], round, missing=0.0
+            ),
+            distances=_by_client(overall, round, missing=np.nan),
             rejected=dict(sorted(round.rejected.items())),
-            residual=median.residual,
-            steps=median.steps,
-            converged=median.converged and settled,
-            disagreement=None if median.disagreement is None else geometry.true_distance(median.disagreement),
-            suspects={round.clients[row]: reason for row, reason in suspects.items()},
+            residual=max(median.residual for median in medians),
+            steps=sum(median.steps for median in medians),
+            converged=all(median.converged for median in medians),
+            disagreement=float(np.hypot.reduce(disagreements)) if disagreements else None,
+            suspects={round.clients[row]: suspects[row] for row in sorted(suspects)},
+            trust=_by_client(np.array(judgement.trust), round, missing=0.0) if judgement else None,
         )
 
 
-def _by_client(rows: Tensor, round: Round, missing: float) -> Tensor:
+def _suspects(overall: np.ndarray, by_group: np.ndarray, sizes: Sequence[int], weights: np.ndarray) -> dict[int, str]:
+    suspects: dict[int, str] = {}
+    for distances, size in zip(by_group, sizes, strict=True):
+        if size >= _SMALLEST_TELLING_GROUP:
+            found = far_clients(distances, weights, beyond_doubt=True)
+            suspects |= {row: f"{reason}, in one group of entries" for row, reason in found.items()}
+    return suspects | far_clients(overall, weights)
+
+
+def _by_client(rows: np.ndarray, round: Round, missing: float) -> Tensor:
     """One number per row, spread out to the caller's indices."""
-    if len(round.clients) == round.total:
-        return rows[: round.total].clone()
-    numbers = rows.new_full((round.total,), missing)
-    numbers[list(round.clients)] = rows[: len(round.clients)]
-    return numbers
+    if not round.rejected:
+        return torch.from_numpy(rows)
+    numbers = np.full(round.total, missing)
+    numbers[list(round.clients)] = rows
+    return torch.from_numpy(numbers)

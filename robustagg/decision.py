@@ -1,11 +1,14 @@
 """From a geometry to one coefficient per client."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from robustagg.defences.reputation.judgement import Judgement, judge
 from robustagg.defences.steps import mixing_matrix
+from robustagg.errors import TooFewUpdates
 from robustagg.geometry.points import Geometry
 from robustagg.geometry.subspace import solve_streaming
 from robustagg.inputs.round import Round
@@ -18,23 +21,32 @@ from robustagg.solver.peers import solve_on_graph
 
 
 class Decision(NamedTuple):
+    geometry: Geometry
     median: Median
     """With a coefficient and a distance for each row of the geometry."""
     recipe: Tensor | float
     """What `Passes.combine` makes the result from."""
+    judgement: Judgement | None = None
 
 
 def decide(passes: Passes, geometry: Geometry, round: Round, options: Options) -> Decision:
     if geometry.plan.streaming:
         median, divisor = solve_streaming(passes, geometry, options.tol, options.max_steps)
-        return Decision(median, divisor or median.coefficients * geometry.stretch)
-    points = geometry.points()
-    if options.needs_matrix:
-        median, coefficients = _solve_after_steps(points, round, options)
+        return Decision(geometry, median, divisor or median.coefficients * geometry.stretch)
+    points, solve = geometry.points(), partial(solve_central, tol=options.tol, max_steps=options.max_steps)
+    if options.reputation:
+        ids = [round.ids[client] for client in round.clients] if round.ids else round.clients
+        judgement = judge(options.reputation, ids, points.numpy(), round.shares.numpy(), geometry.unit, solve)
+        return Decision(geometry, judgement.median, judgement.median.coefficients * geometry.stretch, judgement)
+    if options.extra_rows:
+        try:
+            median, coefficients = _solve_after_steps(points, round, options)
+        except TooFewUpdates as shortage:
+            raise TooFewUpdates(str(shortage), round.rejected) from None
     else:
-        median = solve_central(Cloud(points, geometry.weights), options.tol, options.max_steps)
+        median = solve(Cloud(points, geometry.weights))
         coefficients = median.coefficients
-    return Decision(median, coefficients * geometry.stretch)
+    return Decision(geometry, median, coefficients * geometry.stretch)
 
 
 def _solve_after_steps(points: Tensor, round: Round, options: Options) -> tuple[Median, Tensor]:

@@ -1,11 +1,16 @@
 """The keyword options that the functions, the strategies and the collectives share."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypedDict
 
+from torch import Tensor
+
+from robustagg.defences.reputation.memory import Reputation
 from robustagg.defences.steps import PreAggregation
 from robustagg.errors import check_integer, check_number, quote
+from robustagg.inputs.round import Groups
+from robustagg.passes import ORIGIN, STEP
 from robustagg.solver.graphs import GraphSpec, Mixing, max_degree
 
 MOST_CLIENTS_WITH_MATRIX = 2048
@@ -20,6 +25,8 @@ class OptionArguments(TypedDict, total=False):
     mixing: Mixing
     pre: Sequence[PreAggregation]
     coordinatewise: Collection[str | int] | None
+    groups: Groups
+    reputation: Reputation | None
 
 
 @dataclass
@@ -30,6 +37,8 @@ class Options:
     mixing: Mixing = max_degree
     pre: Sequence[PreAggregation] = ()
     coordinatewise: Collection[str | int] | None = None
+    groups: Groups = None
+    reputation: Reputation | None = None
 
     def __post_init__(self) -> None:
         if self.tol is not None:
@@ -41,20 +50,37 @@ class Options:
         self.pre = _items("pre", self.pre or (), PreAggregation, "steps such as NearestNeighborMixing(f)")
         if self.coordinatewise is not None:
             self.coordinatewise = _items("coordinatewise", self.coordinatewise, (str, int), "keys or positions")
+        if not (self.groups is None or callable(self.groups) or self.groups == "entries"):
+            raise ValueError(f'groups must be "entries" or a function from a key to a label, got {quote(self.groups)}')
+        if self.reputation is not None:
+            if not isinstance(self.reputation, Reputation):
+                raise TypeError(f"reputation must be a robustagg.Reputation(), got {quote(self.reputation)}")
+            self.refuse_with("reputation", "pre", "graph", "groups")
 
     @property
-    def needs_matrix(self) -> bool:
-        return bool(self.pre) or self.graph is not None
+    def extra_rows(self) -> tuple[int, ...]:
+        """What must be measured beside the clients."""
+        return (ORIGIN, STEP) if self.reputation else (ORIGIN,) if self.pre or self.graph is not None else ()
+
+    @property
+    def last_step(self) -> Mapping[Hashable, Tensor]:
+        return self.reputation._step if self.reputation else {}
+
+    def refuse_with(self, option: str, *others: str) -> None:
+        for other in others:
+            if (value := getattr(self, other)) is not None and not (other == "pre" and not value):
+                raise ValueError(f"{option} cannot be combined with {other}; leave one of them out")
 
     def check_size(self, updates: int) -> None:
-        if self.needs_matrix and updates > MOST_CLIENTS_WITH_MATRIX:
+        if self.extra_rows and updates > MOST_CLIENTS_WITH_MATRIX:
             raise ValueError(
-                f"pre and graph need an n × n matrix, so they take at most {MOST_CLIENTS_WITH_MATRIX} updates, "
+                f"pre, graph and reputation need an n × n matrix, so they take at most {MOST_CLIENTS_WITH_MATRIX} "
+                f"updates, "
                 f"got {updates}. Sample fewer clients, or leave those options out."
             )
 
 
-def read_options(arguments: OptionArguments, others: Collection[str] = ("origin",)) -> Options:
+def read_options(arguments: OptionArguments, others: Collection[str] = ("origin", "ids")) -> Options:
     """`others` are the caller's own keywords, for the message about a misspelt one."""
     for name in sorted(arguments.keys() - OptionArguments.__annotations__.keys()):
         known = ", ".join([*OptionArguments.__annotations__, *others])

@@ -31,6 +31,8 @@ class Aggregation:
     """On a graph, the largest distance of a peer's estimate from `value`."""
     suspects: dict[int, str] = field(default_factory=dict)
     """The index of each client that was accepted but looks wrong, with the reason."""
+    trust: Tensor | None = None
+    """With `reputation`, the factor from 0 to 1 on each client's weight. It is 0 if the client was rejected."""
 
 
 def warn_of_trouble(result: Aggregation) -> None:

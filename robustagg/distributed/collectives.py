@@ -45,7 +45,10 @@ def aggregate_shards(
 
 
 def _run(team: Ranks, round: Round, options: Options, outputs: Mapping[Key, Tensor]) -> Aggregation:
-    return team.lead(round.passes(outputs, team.pool), lambda passes: run_pipeline(round, passes, options))
+    return team.lead(
+        round.passes(outputs, round.parameters().values(), {}, team.pool),
+        lambda passes: run_pipeline(round, passes, options),
+    )[0]
 
 
 def _agree_on_round(
@@ -58,7 +61,7 @@ def _agree_on_round(
         checked = read_options(options)
         round = screen(shards, weights, origin, checked.coordinatewise)
         prepared.append((round, checked))
-        return dict(round.rejected), round.weights.tolist(), checked.needs_matrix
+        return dict(round.rejected), round.weights.tolist(), bool(checked.extra_rows)
 
     findings = team.gather(prepare)
     _require_same("the number of clients in shards", [len(given) for _, given, _ in findings])

@@ -72,6 +72,7 @@ class Aggregator:
     def summary(self) -> None:
         log(INFO, "\t├──> Geometric median:")
         log(INFO, "\t│\t├── Client weights: %s", self.weighting.kind)
+        log(INFO, "\t│\t├── Reputation: %s", "on" if self.options.reputation else "off")
         log(INFO, "\t│\t├── Steps before the median: %s", ", ".join(map(str, self.options.pre)) or "none")
         log(INFO, "\t│\t└── Solved %s", "centrally" if self.options.graph is None else "on an emulated peer graph")
 
@@ -89,7 +90,7 @@ class Aggregator:
             log(WARNING, "Keeping the previous model: %s", shortage)
         replies = [reply.rejected(faults.get(index)) for index, reply in enumerate(replies)]
         idle = sorted(vote.idle) if vote else []
-        self.last_round, self.asked = _report(replies, vote), ()
+        self.last_round, self.asked = _report(replies, vote, bool(self.options.reputation)), ()
         if pooled:
             self.notices.secure_aggregation()
         else:
@@ -156,17 +157,18 @@ class Aggregator:
         return self.median_metrics(active if 2 * len(active) >= len(accepted) else accepted)
 
 
-def _report(replies: Sequence[Reply], vote: Vote | None) -> RoundReport:
+def _report(replies: Sequence[Reply], vote: Vote | None, with_trust: bool) -> RoundReport:
     nodes = {index: reply.node for index, reply in enumerate(replies) if reply.node is not None}
     rejected = {node: fault for index, node in nodes.items() if (fault := replies[index].fault)}
     if vote is None:
-        return RoundReport(rejected, dict.fromkeys(nodes.values(), 0.0))
-    influence, distances = vote.result.influence.tolist(), vote.result.distances.tolist()
+        return RoundReport(rejected, dict.fromkeys(nodes.values(), 0.0), trust={} if with_trust else None)
+    influence, distances, trust = vote.result.influence.tolist(), vote.result.distances.tolist(), vote.result.trust
     return RoundReport(
         rejected,
         influence={node: influence[index] for index, node in nodes.items()},
         distances={node: distances[index] for index, node in nodes.items() if node not in rejected},
         suspects={nodes[index]: reason for index, reason in vote.result.suspects.items() if index in nodes},
+        trust=None if trust is None else {node: float(trust[index]) for index, node in nodes.items()},
     )
 
 

@@ -44,7 +44,8 @@ def is_overreach(round: Round, outputs: Mapping[Key, Tensor], voters: Collection
         return True
     with_result = {key: [*source, outputs[key]] for key, source in round.sources.items()}
     statistics = round.statistics | {key for key, out in outputs.items() if not is_finite(out)}
-    passes = replace(round, sources=with_result, statistics=statistics).passes(outputs)
+    extended = replace(round, sources=with_result, statistics=statistics)
+    passes = extended.passes(outputs, extended.parameters().values(), {})
     lengths = lengths_from_origin(passes, (*voters, round.total))
     return bool(lengths[-1] > _LONGEST_STEP * lengths[:-1].sort().values[place])
 

@@ -29,6 +29,8 @@ class RoundReport:
     """Each accepted node's distance from the aggregate."""
     suspects: dict[Any, str] = field(default_factory=dict)
     """Nodes that were accepted but look wrong, with the reason."""
+    trust: dict[Any, float] | None = None
+    """With `reputation`, the factor from 0 to 1 on each node's weight. Empty if the previous model was kept."""
 
 
 def log_replies(stage: str, replies: Sequence[Reply], unheard: Sequence[Hashable]) -> None:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from flwr.common import log
 from torch import Tensor
 
-from robustagg.aggregation import run_pipeline
+from robustagg.aggregation import open_passes, run_pipeline
+from robustagg.defences.reputation.memory import Lesson
 from robustagg.errors import TooFewUpdates, list_some, quote
 from robustagg.flower.idle import idle_clients, is_overreach
 from robustagg.flower.ledger import FEWEST_FOR_ROBUSTNESS
@@ -35,38 +36,44 @@ def take_vote(
 ) -> Vote:
     """Raises TooFewUpdates if the previous model is to be kept."""
     _check_quorum(round, round.rejected, asked, fewest)
+    round = replace(round, ids=[reply.node for reply in replies])
     buffers = {key: NpyBuffer(slot) for key, slot in round.layout.slots.items() if slot}
     outputs: dict[Key, Tensor] = {key: buffer.tensor() for key, buffer in buffers.items()}
     idle = idle_clients(round, replies)
 
-    def median_without(abstaining: Collection[int]) -> tuple[Round, Aggregation, list[int]]:
+    def median_without(abstaining: Collection[int]) -> tuple[Round, Aggregation, Lesson | None]:
         voters = [index for index in round.clients if index not in abstaining]
         shares = dict(zip(voters, weighting.weights([replies[index] for index in voters]), strict=True))
         weighed = replace(round, weights=read_weights([shares.get(i, 0.0) for i in range(round.total)], round.total))
-        result = run_pipeline(weighed, weighed.passes(outputs), options)
+        result, lesson = run_pipeline(weighed, open_passes(weighed, outputs, options), options)
         _check_quorum(round, result.rejected, asked, fewest)
-        return weighed, result, [index for index in voters if index not in result.rejected]
+        return weighed, result, lesson
+
+    def voting() -> list[int]:
+        return [index for index in round.clients if index not in result.rejected and not (abstain and index in idle)]
 
     # Whoever sets the quorum has said how few active nodes are enough.
     trusted_few = fewest is not None and len(round.clients) - len(idle) >= fewest and 2 * len(idle) > len(round.clients)
     abstain = bool(idle) and (trusted_few or 2 * len(idle) <= len(round.clients))
-    weighed, result, voters = median_without(idle if abstain else ())
+    weighed, result, lesson = median_without(idle if abstain else ())
     idle -= result.rejected.keys()
-    if abstain and not trusted_few and is_overreach(round, outputs, voters, len(idle)):
-        abstain, (weighed, result, voters) = False, median_without(())
+    if abstain and not trusted_few and is_overreach(round, outputs, voting(), len(idle)):
+        abstain, (weighed, result, lesson) = False, median_without(())
     if idle and not abstain:
         log(
             WARNING,
             "The model may not move: %d of %d nodes are idle, and they count as votes for standing still, since the "
             "rest could be a faulty minority. Check that the clients train and return their new weights. If most "
             "nodes are idle by design, set min_usable_replies to the number of active ones that you trust.",
-            *(len(idle), len(voters)),
+            *(len(idle), len(voting())),
         )
-    if repaired := repair_variances(weighed, outputs, voters):
+    if repaired := repair_variances(weighed, outputs, voting()):
         keys = list_some([quote(key) for key in repaired], 3)
         log(
             WARNING, "Some nodes sent negative values in %s, where most send none. Using coordinate-wise medians.", keys
         )
+    if options.reputation and lesson:
+        options.reputation._learn(lesson, round.step(outputs))
     outputs.clear()
     constants = round.layout.constants
     arrays = {

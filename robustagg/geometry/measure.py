@@ -17,7 +17,7 @@ _HORIZON = 330
 """Beyond 2**330 typical distances only a point's direction matters, and within 2**-330 it is the centre."""
 
 
-def measure(passes: Passes, plan: Plan, weights: Tensor, guess_centre: bool) -> Geometry | list[int]:
+def measure(passes: Passes, plan: Plan, weights: Tensor, guess_centre: bool = True) -> Geometry | list[int]:
     """The geometry, with rows that are out of range scaled; or else some clients that hold NaN or inf.
 
     That takes one pass if a sample of columns shows the faults. A pass that shows more is made again, but each row
@@ -27,7 +27,7 @@ def measure(passes: Passes, plan: Plan, weights: Tensor, guess_centre: bool) -> 
     plan, unsafe = plan._replace(exponents=None), []
     if guess_centre:
         centre, sampled = central_row(passes, plan, weights, sampled=True)
-        plan, unsafe = plan._replace(centre=centre), (sampled > math.sqrt(high)).nonzero()[:, 0].tolist()
+        plan, unsafe = plan._replace(centre=centre), (sampled > math.sqrt(high)).nonzero()[0].tolist()
     peaks: dict[int, float] = {}
     gram = squares = None
     while squares is None or unsafe:
@@ -40,10 +40,13 @@ def measure(passes: Passes, plan: Plan, weights: Tensor, guess_centre: bool) -> 
         if squares is None:
             products = passes.products(plan)
             gram, squares = (None, products) if plan.streaming else (products, products.diagonal())
-        unsafe = [row for row, square in enumerate(squares.tolist()) if not (low < square < high or row in peaks)]
-        if unsafe == [plan.centre] and squares[plan.centre] == 0:
+        listed = squares.tolist()
+        unsafe = [row for row, square in enumerate(listed) if not (low < square < high or row in peaks)]
+        if unsafe == [plan.centre] and listed[plan.centre] == 0:
             break
-    norms, weights = squares.sqrt(), torch.nn.functional.pad(weights, (0, len(plan.rows) - len(weights)))
+    norms = squares.sqrt()
+    if plan.with_origin:
+        weights = torch.nn.functional.pad(weights, (0, len(plan.rows) - len(plan.clients)))
     geometry = Geometry(plan, weights, gram, norms, norms, passes.dimensions(plan.group))
     return geometry if plan.exponents is None else _in_typical_units(geometry, norms.new_tensor(plan.exponents))
 

@@ -1,7 +1,9 @@
 """What a measurement found, as a small float64 point set."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,20 +28,22 @@ class Geometry:
     @property
     def stretch(self) -> Tensor:
         """What turns a row of the plan into this vector."""
-        return (self.lengths / self.row_norms).nan_to_num_(0.0)
+        norms = self.row_norms.numpy()
+        return torch.from_numpy(self.lengths.numpy() / np.where(norms > 0, norms, np.inf))
 
     def points(self) -> Tensor:
         """At most n coordinates for each row, with the same distances between them."""
         assert self.gram is not None
+        norms, lengths = self.row_norms.numpy(), self.lengths.numpy()[:, None]
+        divisors = np.where(norms > 0, norms, np.inf)
         # Factoring cosines, and not raw products, keeps a far row's rounding error out of the others.
-        cosines = (self.gram / self.row_norms / self.row_norms[:, None]).nan_to_num_(0.0)
+        cosines = self.gram.numpy() / divisors / divisors[:, None]
         rank = int(min(max(self.dimensions, 1), len(cosines)))
         if rank == len(cosines):
-            directions, failed = torch.linalg.cholesky_ex(cosines.clone().fill_diagonal_(1))
-            if not failed:
-                return directions * self.lengths[:, None]
-        values, vectors = torch.linalg.eigh(cosines)
-        return (vectors * values.clamp(min=0).sqrt())[:, -rank:] * self.lengths[:, None]
+            with suppress(np.linalg.LinAlgError):
+                return torch.from_numpy(np.linalg.cholesky(np.where(np.eye(rank, dtype=bool), 1, cosines)) * lengths)
+        values, vectors = np.linalg.eigh(cosines)
+        return torch.from_numpy((vectors * np.sqrt(values.clip(min=0)))[:, -rank:] * lengths)
 
     def true_distance(self, distance: float) -> float:
         return float(times_power_of_two(self.lengths.new_tensor(distance), self.unit))

@@ -1,12 +1,13 @@
 """Choose how to measure, and judge afterwards whether that was precise enough for the answer it gave."""
 
+import numpy as np
 import torch
 
 from robustagg.geometry.centre import central_row
 from robustagg.geometry.points import Geometry
-from robustagg.passes import ORIGIN, WORST_ROUNDING, Passes, Plan
+from robustagg.passes import WORST_ROUNDING, Passes, Plan
 from robustagg.solver.central import Median
-from robustagg.solver.cloud import coordinate_median, squared_distances, weighted_median
+from robustagg.solver.cloud import coordinate_median, squared_distances, upper_median
 
 MOST_ATTEMPTS = 8
 _MOST_CLIENTS_FOR_GRAM = 256
@@ -15,15 +16,15 @@ _ASTRAY = 30
 """A centre this many spreads from the answer is no ordinary client."""
 
 
-def first_plan(passes: Passes, clients: tuple[int, ...], with_origin: bool) -> Plan:
-    """With the origin as a row, the measurement is made precise enough for any step before the median."""
-    precise = passes.prefers_float64(len(clients), 0) or with_origin
-    streaming = len(clients) > _MOST_CLIENTS_FOR_GRAM and not with_origin
-    return Plan(clients + (ORIGIN,) * with_origin, torch.float64 if precise else torch.float32, streaming)
+def first_plan(passes: Passes, clients: tuple[int, ...], extra_rows: tuple[int, ...], group: int) -> Plan:
+    """With the origin as a row, the measurement is made precise enough for any defence."""
+    precise = bool(extra_rows) or passes.prefers_float64(len(clients), group)
+    streaming = len(clients) > _MOST_CLIENTS_FOR_GRAM and not extra_rows
+    return Plan(clients + extra_rows, torch.float64 if precise else torch.float32, streaming, group=group)
 
 
 def review_centre(passes: Passes, geometry: Geometry) -> Plan | None:
-    """With `pre` or a graph the centre is checked before solving, which draws random numbers or takes long."""
+    """With a defence or a graph the centre is checked before solving, which draws random numbers or takes long."""
     plan = geometry.plan
     if not plan.with_origin or plan.attempt == 2:
         return None
@@ -42,11 +43,11 @@ def review_median(passes: Passes, geometry: Geometry, median: Median, tol: float
     plan = geometry.plan
     if plan.with_origin:
         return None
-    from_centre = float(median.distances[plan.centre])
-    spread = weighted_median(median.distances, geometry.weights)
-    least, nearest = median.distances.where(geometry.weights > 0, torch.inf).min(0)
+    distances, weights = median.distances.numpy(), geometry.weights.numpy()
+    from_centre, spread = distances[plan.centre], upper_median(distances, weights)
+    nearest = np.where(weights > 0, distances, np.inf).argmin()
     astray = from_centre > _ASTRAY * spread
-    closer = float(least) < from_centre / 2
+    closer = distances[nearest] < from_centre / 2
     # A client's own point must become the centre, to be told from its near-duplicates and copied exactly.
     on_another = closer and median.margin is not None
     gave_up = plan.streaming and not median.converged and (closer or plan.dtype == torch.float32)
@@ -66,17 +67,18 @@ def review_median(passes: Passes, geometry: Geometry, median: Median, tol: float
 def _too_coarse(geometry: Geometry, median: Median, spread: float, tol: float | None) -> bool:
     """Whether rounding in the measurement could move the answer by more than is tolerated."""
     plan = geometry.plan
+    lengths, weights, distances = geometry.lengths.numpy(), geometry.weights.numpy(), median.distances.numpy()
     single = plan.dtype == torch.float32
-    if (plan.streaming and not single) or int(geometry.lengths.count_nonzero()) <= 1:
+    if (plan.streaming and not single) or np.count_nonzero(lengths) <= 1:
         return False
     # A squared distance is a difference of products of these lengths, and errs in proportion to them.
-    reach = geometry.lengths + median.coefficients @ geometry.lengths
-    inverse = median.distances.reciprocal().nan_to_num_(0.0, 0.0)
-    errors = (reach * inverse).square_().mul_(torch.finfo(plan.dtype).eps / 2).clamp_(max=2)
-    residual_error = float(geometry.weights @ errors)
+    reach = lengths + median.coefficients.numpy() @ lengths
+    inverse = 1 / np.where(distances > 0, distances, np.inf)
+    eps = torch.finfo(plan.dtype).eps
+    residual_error = float(weights @ np.minimum(reach * inverse, 2 / eps**0.5) ** 2) * eps / 2
     if median.margin is not None:
         # On a line, mistaking a tie for a margin moves the answer a long way, so allow for the worst rounding.
         residual_error = WORST_ROUNDING * residual_error - median.margin
     if single and tol is not None and residual_error > tol:
         return True
-    return residual_error > _TOLERATED_ERROR * spread * median.curvature * float(geometry.weights @ inverse)
+    return residual_error > _TOLERATED_ERROR * spread * median.curvature * float(weights @ inverse)

@@ -1,16 +1,18 @@
 """One round, as every stage after screening sees it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
 from robustagg.errors import TooFewUpdates, list_reasons, quote
 from robustagg.inputs.containers import BARE, Key, Layout, pack
-from robustagg.passes import ORIGIN, Passes, Pool, Source, is_finite
+from robustagg.passes import ORIGIN, STEP, Passes, Pool, Source, difference, is_finite
 
+Groups = Literal["entries"] | Callable[[Any], Hashable] | None
 _DIVERGED = "Training may have diverged: lower the learning rate, and look for NaN in the data."
 
 
@@ -31,6 +33,8 @@ class Round:
     """Statistics that may hold inf, such as an attention mask."""
     silent: int = 0
     """How many of the rejected sent no update at all, which does not show them to be among the faulty."""
+    ids: Sequence[Hashable] | None = None
+    """What a reputation knows each client by. By default its index."""
 
     @property
     def total(self) -> int:
@@ -46,13 +50,13 @@ class Round:
     @cached_property
     def shares(self) -> Tensor:
         """The weights of `clients`, summing to 1."""
-        weights = self.weights[list(self.clients)] if self.rejected else self.weights
-        largest = float(weights.max())
+        weights = self.weights.numpy()[list(self.clients)] if self.rejected else self.weights.numpy()
+        largest = weights.max()
         if not largest:
             reasons = list_reasons(self.rejected)
             raise TooFewUpdates(f"weights must be positive for a usable update, but {reasons}", self.rejected)
         weights = weights / largest
-        return weights.div_(weights.sum())
+        return torch.from_numpy(weights / weights.sum())
 
     def without(self, rejected: Mapping[int, str]) -> "Round":
         return replace(self, rejected={**self.rejected, **rejected})
@@ -66,10 +70,37 @@ class Round:
     def allocate(self) -> dict[Key, Tensor]:
         return {key: slot.allocate() for key, slot in self.layout.slots.items() if slot}
 
-    def passes(self, outputs: Mapping[Key, Tensor], pool: Pool | None = None) -> Passes:
-        """`outputs` are contiguous, one per entry."""
-        parameters = [key for key in self.sources if key not in self.statistics]
-        return Passes(self.sources, {ORIGIN: self.origin}, outputs, [parameters], self.unbounded, pool)
+    def parameters(self, groups: Groups = None) -> dict[Hashable, list[Key]]:
+        """The keys of the entries that are no statistics, by their group's label."""
+        labelled: dict[Hashable, list[Key]] = {}
+        for key in self.sources:
+            if key not in self.statistics:
+                try:
+                    labelled.setdefault(groups(key) if callable(groups) else groups and (key,), []).append(key)
+                except Exception as error:  # The caller's function may raise anything.
+                    raise ValueError(
+                        f"groups must give a hashable label for the key {quote(key)}: {quote(error)}"
+                    ) from error
+        return labelled
+
+    def passes(
+        self,
+        outputs: Mapping[Key, Tensor],
+        groups: Iterable[Sequence[Key]],
+        step: Mapping[Key, Tensor],
+        pool: Pool | None = None,
+    ) -> Passes:
+        """`outputs` are contiguous, one per entry. Where the last `step` was for another shape, it counts as zero."""
+        fitting = {key: tensor for key, tensor in step.items() if key in outputs and tensor.shape == outputs[key].shape}
+        return Passes(
+            self.sources, {ORIGIN: self.origin, STEP: fitting}, outputs, list(groups) or [[]], self.unbounded, pool
+        )
+
+    def step(self, outputs: Mapping[Key, Tensor]) -> dict[Key, Tensor]:
+        """How the result's parameters differ from the origin's."""
+        return {
+            key: difference(outputs[key], self.origin.get(key)) for key in self.sources if key not in self.statistics
+        }
 
     def pack(self, outputs: Mapping[Key, Tensor]) -> Any:
         return pack(self.layout, outputs)

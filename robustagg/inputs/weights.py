@@ -1,8 +1,10 @@
-"""The caller's weights, checked."""
+"""The caller's weights and ids, checked."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Hashable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,3 +36,22 @@ def _real(weight: Any) -> float:
     if isinstance(weight, str | bytes | complex):
         raise TypeError
     return float(weight.detach() if isinstance(weight, Tensor) else weight)
+
+
+def read_ids(ids: Any, count: int) -> list[Hashable] | None:
+    if ids is None:
+        return None
+    try:
+        if isinstance(ids, str | bytes | set | Mapping):
+            raise TypeError
+        # A tensor's hash is its address, so it would be a new client in every round.
+        listed = [each.item() if isinstance(each, Tensor | np.generic) else each for each in ids]
+        repeated = [each for each, times in Counter(listed).items() if times > 1]
+    except (TypeError, RuntimeError):
+        raise TypeError(
+            f"ids must be a sequence of hashable values, such as numbers or names, got {quote(ids)}"
+        ) from None
+    if len(listed) != count or repeated:
+        found = f"{quote(repeated[0])} more than once" if repeated else len(listed)
+        raise ValueError(f"ids must hold a different id for each of the {count} updates, got {found}")
+    return listed

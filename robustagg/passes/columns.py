@@ -53,7 +53,7 @@ class Columns:
         width = max(min(elements // self.rows, self.width), 1)
         buffer, start = torch.empty(self.rows, width, dtype=dtype, device=device), 0
         for pieces in self._cut(width):
-            values = buffer[:, : pieces[-1].within_block.stop]
+            values = _columns(buffer, slice(0, pieces[-1].within_block.stop))
             self._load(pieces, values)
             yield Block(pieces, start, values)
             start += width
@@ -73,7 +73,7 @@ class Columns:
         """Write one row of a block to the outputs."""
         for entry, within_entry, within_block in block.pieces:
             out = self.outputs[entry]
-            out.view(-1)[within_entry] = values[within_block].to(out.dtype)
+            _flat_run(out, within_entry).copy_(_flat_run(values, within_block).to(out.dtype))
 
     def _cut(self, width: int) -> Iterator[list[Piece]]:
         pieces: list[Piece] = []
@@ -92,9 +92,9 @@ class Columns:
 
     def _load(self, pieces: list[Piece], values: Tensor) -> None:
         for entry, run, place in pieces:
-            source, out = self.sources[entry], values[:, place]
+            source, out = self.sources[entry], _columns(values, place)
             if isinstance(source, Tensor):
-                out.copy_(_suited(source[:, run], out))
+                out.copy_(_suited(_columns(source, run), out))
                 continue
             zeros = out.new_zeros(()).expand(out.shape[1])
             torch.stack([zeros if row is None else _suited(_flat_run(row, run), out) for row in source], out=out)
@@ -117,6 +117,11 @@ def _suited(values: Tensor, out: Tensor) -> Tensor:
     if values.dtype == out.dtype:
         return values
     return (values.round() if values.is_floating_point() and not out.is_floating_point() else values).to(out.dtype)
+
+
+def _columns(matrix: Tensor, run: slice) -> Tensor:
+    """Slicing a small tensor takes longer than copying it, so a whole one is left as it is."""
+    return matrix if run == slice(0, matrix.shape[1]) else matrix[:, run]
 
 
 def _flat_run(tensor: Tensor, run: slice) -> Tensor:

@@ -41,6 +41,7 @@ class CompiledPasses(PlainPasses):
         if (factors := plan.factors()) is not None:
             self._factors[:-1] = factors
 
+    @np.errstate(invalid="ignore", over="ignore")
     def gram(self) -> Tensor:
         rows = self.columns.rows
         run, runs = self._runs(_MOST_TOTALS // rows**2)
@@ -50,6 +51,7 @@ class CompiledPasses(PlainPasses):
         lower = np.tril(totals.sum(0)[:rows, :rows])
         return torch.from_numpy(lower + np.tril(lower, -1).T)
 
+    @np.errstate(invalid="ignore", over="ignore")
     def dots(self, vector: Tensor | None) -> Tensor:
         run, runs = self._runs(_MOST_TOTALS // self.columns.rows)
         totals = np.zeros((runs, self.columns.rows))

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,6 +55,10 @@ class Passes:
     def dimensions(self, group: int) -> float:
         """No more coordinates than this are needed for the updates."""
         return math.inf if self._pooled else self._width(group)
+
+    def group_sizes(self) -> list[int]:
+        widths = torch.tensor([self._width(group) for group in range(len(self.groups))], device="cpu")
+        return self._pool(widths, "sum").tolist()
 
     def prefers_float64(self, clients: int, group: int) -> bool:
         """Whether float32 products would lose digits, or save no time."""
@@ -201,9 +206,8 @@ class Passes:
 
 def distances_from_middle(values: Tensor, weights: Tensor) -> Tensor:
     """Absolute values are summed, since squares would overflow or vanish at scales that the updates may have."""
-    lightest, heaviest = (float(end) for end in weights.aminmax())
-    middle = values.nanmedian(0).values if lightest == heaviest else coordinate_median(values, weights)
-    return torch.linalg.vector_norm(values - middle, ord=1, dim=1)
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(np.abs(values.numpy() - coordinate_median(values, weights).numpy()).sum(1))
 
 
 def _joined(vectors: list[Tensor]) -> Tensor:

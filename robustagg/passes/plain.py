@@ -4,8 +4,10 @@ Each works on the rows' differences from the centre. Models differ by far less t
 updates would be mostly rounding error.
 """
 
+import functools
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,12 +27,13 @@ class PlainPasses:
         self.columns, self.plan = columns, plan
         self._only: list[tuple[Block, Tensor]] = []
 
+    @np.errstate(invalid="ignore", over="ignore")
     def gram(self) -> Tensor:
-        total = _zeros(self.columns.rows, self.columns.rows)
+        total = np.zeros((self.columns.rows,) * 2)
         for block, _ in self._blocks():
             for spans in _in_spans(block.values):
-                total += _exact(_product(spans, spans.mT).sum(0))
-        return total
+                total += _product(spans, spans.mT).cpu().numpy().sum(0, dtype=float)
+        return torch.from_numpy(total)
 
     def dots(self, vector: Tensor | None) -> Tensor:
         """Each row's product with a full-length vector, or else with itself."""
@@ -66,7 +69,8 @@ class PlainPasses:
         """Write centre + Σ coefficient × row. Where all clients agree, the centre's bits come through."""
         for block, centre in self._blocks():
             # Subtracting the negated sum leaves a −0.0 as it is, where adding would not.
-            self.columns.write(block, centre - sum(_partial_sums(-coefficients, block.values)))
+            negated = functools.reduce(torch.add, _partial_sums(-coefficients, block.values))
+            self.columns.write(block, centre - negated)
 
     def write_offset(self, offset: Tensor, unit: int) -> None:
         """Write centre + 2**unit × offset, at any scale."""
@@ -110,9 +114,10 @@ def _in_spans(values: Tensor) -> Iterator[Tensor]:
 
 def _partial_sums(coefficients: Tensor, values: Tensor) -> Iterator[Tensor]:
     coefficients = coefficients.to(values.dtype).to(values.device)
-    for first in range(0, len(values), _LONGEST_SUM):
-        rows = slice(first, first + _LONGEST_SUM)
-        yield _product(coefficients[None, None, rows], values[None, rows])[0, 0]
+    groups = [(coefficients, values)]
+    if values.shape[0] > _LONGEST_SUM:
+        groups = list(zip(coefficients.split(_LONGEST_SUM), values.split(_LONGEST_SUM), strict=True))
+    return (torch.mv(rows.T, shares, out=rows.new_empty(0)) for shares, rows in groups)
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

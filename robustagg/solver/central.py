@@ -4,10 +4,11 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.solver.cloud import FLAT, Cloud, Pull, move_towards, row_norms, weighted_median
+from robustagg.solver.cloud import FLAT, Cloud, Pull, move_towards, upper_median
 from robustagg.solver.homotopy import Problem, Stage, Step, run_homotopy
 from robustagg.solver.valley import lowest_along
 
@@ -17,6 +18,7 @@ _ROUNDING = 1e-14
 _FIRST_SMOOTHING = 1 / 8
 _LEAST_SMOOTHING = 1 / 32
 _GOOD_STAGE = 0.25
+_REWEIGHTINGS = 5
 _MAX_STEPS = 2000
 
 
@@ -154,13 +156,15 @@ def _is_pinned(pull: Pull) -> bool:
 
 
 def _starting_guess(cloud: Cloud) -> Tensor:
-    """A mean in which far points count for little, reweighted three times."""
-    distances = row_norms(cloud.points)
-    shares = cloud.weights / distances.clamp(min=weighted_median(distances, cloud.weights) or 1e-300)
-    for _ in range(3):
-        guess = cloud.flatten(shares.div_(shares.sum()) @ cloud.points)
-        shares = cloud.weights / row_norms(cloud.points - guess).clamp_(min=1e-300)
-    return cloud.flatten(shares.div_(shares.sum()) @ cloud.points)
+    """A mean in which far points count for little, reweighted a few times. NumPy's small calls cost less."""
+    points, weights = cloud.points.numpy(), cloud.weights.numpy()
+    guess, floor, free = np.zeros(points.shape[1]), 0.0, slice(-1 if cloud.raised else None)
+    for _ in range(1 + _REWEIGHTINGS):
+        offsets = points - guess
+        distances = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+        shares = weights / np.maximum(distances, floor or upper_median(distances, weights) or 1e-300)
+        guess[free], floor = (shares / shares.sum() @ points)[free], 1e-300
+    return torch.from_numpy(guess)
 
 
 def _central_stage(cloud: Cloud, pull: Pull, smoothing: float, length: int) -> Stage:

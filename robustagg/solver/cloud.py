@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,24 +25,32 @@ def squared_distances(gram: Tensor) -> Tensor:
 
 
 def weighted_median(values: Tensor, weights: Tensor) -> float:
-    """The upper median of a vector, so that it is positive unless more than half of the weight is at zero."""
     # On a handful of numbers NumPy's calls cost a fifth of torch's.
-    numbers = values.numpy()
-    order = numbers.argsort()
-    below = weights.numpy()[order].cumsum()
-    return float(numbers[order[below.searchsorted(below[-1] * (0.5 + 1e-12))]])
+    return upper_median(values.numpy(), weights.numpy())
+
+
+def upper_median(values: np.ndarray, weights: np.ndarray) -> float:
+    """The upper one, so that it is positive unless more than half of the weight is at zero."""
+    order = values.argsort()
+    below = weights[order].cumsum()
+    return float(values[order[below.searchsorted(below[-1] * (0.5 + 1e-12))]])
 
 
 def coordinate_median(values: Tensor, weights: Tensor) -> Tensor:
-    """The weighted median of each column. A tie gives the midpoint of floats, and the lower of integers."""
-    ordered, order = values.sort(dim=0)
-    below = weights.to(values.device)[order].cumsum(0)
-    half = float(weights.sum()) / 2
-    lower = ordered.gather(0, (below < half * (1 - 1e-12)).sum(0, keepdim=True))[0]
+    """The weighted median of each column, on the CPU. A tie gives the midpoint of floats, and the lower of integers."""
+    numbers, shares = values.numpy(), weights.numpy()
+    if shares.min() == shares.max():
+        ordered = np.sort(numbers, axis=0)
+        lower, upper = ordered[(len(shares) - 1) // 2], ordered[len(shares) // 2]
+    else:
+        order, columns = numbers.argsort(axis=0), np.arange(numbers.shape[1])
+        below, half = shares[order].cumsum(0), shares.sum() / 2
+        places = (below < half * (1 - 1e-12)).sum(0), (below <= half * (1 + 1e-12)).sum(0)
+        lower, upper = (numbers[order[place, columns], columns] for place in places)
     if not values.is_floating_point():
-        return lower
-    upper = ordered.gather(0, (below <= half * (1 + 1e-12)).sum(0, keepdim=True))[0]
-    return torch.where(lower == upper, lower, lower / 2 + upper / 2)
+        return torch.from_numpy(lower)
+    with np.errstate(invalid="ignore"):
+        return torch.from_numpy(np.where(lower == upper, lower, lower / 2 + upper / 2))
 
 
 def move_towards(start: Tensor, points: Tensor, reach: Tensor | float) -> Tensor:

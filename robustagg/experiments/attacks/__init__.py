@@ -13,9 +13,10 @@ from robustagg.experiments.attacks.formulas import (
     Mimic,
     MinMax,
     MinSum,
+    Reverse,
     SignFlip,
 )
-from robustagg.experiments.attacks.persistent import AdaptiveMimic, Drift
+from robustagg.experiments.attacks.persistent import AdaptiveMimic, Drift, FakedResponse
 from robustagg.experiments.attacks.poisoning import Backdoor, LabelFlip
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Crash",
     "Decoy",
     "Drift",
+    "FakedResponse",
     "Fang",
     "Gaussian",
     "Idle",
@@ -38,5 +40,6 @@ __all__ = [
     "Mimic",
     "MinMax",
     "MinSum",
+    "Reverse",
     "SignFlip",
 ]

@@ -106,6 +106,18 @@ class Idle(ConfigurableAttack):
 
 
 @dataclass(frozen=True)
+class Reverse(ConfigurableAttack):
+    """Each attacker's honest update on a share of its own, times −`scale`."""
+
+    scale: float = 1.0
+    needs_training = own_share = True
+
+    def forge(self, known: Knowledge) -> Tensor:
+        assert known.own is not None
+        return -self.scale * known.own
+
+
+@dataclass(frozen=True)
 class Absent(ConfigurableAttack):
     """Nothing at all: a run leaves the faulty clients out. Under the mean, it is the best that a defence can hope for.
 

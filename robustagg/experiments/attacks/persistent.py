@@ -1,13 +1,14 @@
 """Attacks that keep to one course over the rounds."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from robustagg.errors import check_integer, check_number
-from robustagg.experiments.attacks.base import ConfigurableAttack, Knowledge, history_of
-from robustagg.experiments.attacks.honest import noise, with_length
+from robustagg.experiments.attacks.base import ConfigurableAttack, Knowledge, history_of, is_attacking
+from robustagg.experiments.attacks.honest import noise, typical_distance, with_length
 
 
 @dataclass(frozen=True)
@@ -52,3 +53,38 @@ class Drift(ConfigurableAttack):
         # Outside a run there is no last step, and the honest mean stands in for it.
         step = known.honest.mean(0) if history.step is None else history.step
         return with_length(history.notes["signs"], self.scale * step.norm())
+
+
+@dataclass(frozen=True)
+class FakedResponse(ConfigurableAttack):
+    """Against reputation: m pushed back by `reach` times r, and changing along each step as an honest update does.
+
+    The push grows to its full size over `ramp` rounds, to earn an allowance. Give it a disguise, or it sends copies.
+    """
+
+    reach: float = 1.0
+    ramp: int = 1
+
+    def _check_ranges(self) -> None:
+        check_number("reach", self.reach)
+        check_integer("ramp", self.ramp, 1)
+
+    def __call__(self, honest: Tensor, f: int, **known: Any) -> Tensor:
+        history = history_of(self)
+        attacking, step = is_attacking(self, history.number), history.step
+        sent = super().__call__(honest, f, **known)
+        rows = torch.cat([honest.detach(), sent]).flatten(1)
+        ids, before = history.ids or range(len(rows)), history.notes.get("rows", {})
+        if attacking and f and step is not None and step.any():
+            direction = with_length(step.to(rows), 1)
+            changes = torch.stack(
+                [(row - before.get(client, torch.nan)) @ direction for client, row in zip(ids, rows, strict=True)]
+            )
+            shortfall = changes[: len(honest)].nanmedian() - changes[len(honest) :]
+            rows[len(honest) :] += shortfall.nan_to_num(0)[:, None] * direction
+        history.notes["rows"] = dict(zip(ids, rows, strict=True))
+        return rows[len(honest) :].reshape(sent.shape).clone()
+
+    def forge(self, known: Knowledge) -> Tensor:
+        mean, grown = known.honest.mean(0), min((history_of(self).number - self.from_round + 1) / self.ramp, 1)
+        return mean - with_length(mean, grown * self.reach * typical_distance(known.honest))

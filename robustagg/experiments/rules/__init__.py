@@ -8,7 +8,7 @@ set, takes precedence. A rule with a parameter `ids` gets the clients' ids, and 
 from robustagg.experiments.rules.clipping import CenteredClipping
 from robustagg.experiments.rules.clustering import FLAME, SignGuard
 from robustagg.experiments.rules.coordinates import CoordinateMedian, Mean, TrimmedMean
-from robustagg.experiments.rules.geometric import GeometricMedian
+from robustagg.experiments.rules.geometric import GeometricMedian, Reputation
 from robustagg.experiments.rules.krum import MDA, Bulyan, Krum, MultiKrum
 from robustagg.experiments.rules.similarity import FLTrust, FoolsGold
 from robustagg.experiments.rules.spectral import CAF, DnC
@@ -27,6 +27,7 @@ __all__ = [
     "Krum",
     "Mean",
     "MultiKrum",
+    "Reputation",
     "SignGuard",
     "TrimmedMean",
 ]

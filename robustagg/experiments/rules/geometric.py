@@ -1,5 +1,6 @@
-"""The package's own rule."""
+"""The package's own rules."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from robustagg.aggregation import aggregate
 from robustagg.defences.clipping import AdaptiveClipping
 from robustagg.defences.filtering import SpectralFiltering
 from robustagg.defences.mixing import Bucketing, NearestNeighborMixing
+from robustagg.defences.reputation import memory
 from robustagg.defences.steps import PreAggregation
 from robustagg.errors import check_integer
 from robustagg.experiments.rules.base import Rule
@@ -47,3 +49,17 @@ class GeometricMedian(Rule):
 
     def _fewest_clients(self, f: int) -> int:
         return 2 * f * (self.bucket_size or 2) ** self.pre.count("bucket") + 1
+
+
+@dataclass
+class Reputation(Rule):
+    """`robustagg.aggregate` with a `robustagg.Reputation`. It takes no notice of f."""
+
+    _memory: memory.Reputation | None = field(default=None, init=False, repr=False, compare=False)
+
+    def __call__(self, updates: Tensor, f: int, ids: Sequence[Hashable] | None = None) -> Any:
+        self._memory = self._memory or memory.Reputation()
+        return aggregate(updates, ids=ids, reputation=self._memory)
+
+    def _fewest_clients(self, f: int) -> int:
+        return 1

@@ -1,0 +1,43 @@
+"""Notice a round in which the faulty clients seem to be the majority, as happens when clients are sampled."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from robustagg.solver.cloud import upper_median
+
+LONGEST = 4
+"""In units of the recent rounds' median length."""
+DISTRUSTED = 0.2
+_RUINOUS = 20
+_FEWEST_SHORT = 3
+
+
+def set_aside(lengths: np.ndarray, weights: np.ndarray, trust: np.ndarray, recent: Sequence[float]) -> dict[int, str]:
+    """The rows that an overrun round goes on without, with their reasons.
+
+    All the others are short, so the step is too. A real change, such as a higher learning rate, gets through at once
+    if every client shows it, and otherwise when it has become the recent rounds' median.
+    """
+    moving = sorted(length for length in recent if length > 0)
+    if not moving:
+        return {}
+    usual = moving[(len(moving) - 1) // 2]
+    long, distrusted = lengths > LONGEST * usual, trust < DISTRUSTED
+    aside = long | distrusted
+    if max(weights @ long, weights @ distrusted) < weights.sum() / 2 * (1 - 1e-12) or aside.all():
+        return {}
+    reasons = "was distrusted before", f"sent an update over {LONGEST} times as long as is usual"
+    return {int(row): _left_out(reasons[int(long[row])]) for row in np.flatnonzero(aside)}
+
+
+def set_aside_at_first(lengths: np.ndarray, weights: np.ndarray, plausible: np.ndarray) -> dict[int, str]:
+    """With no past to go by, a few `plausible` updates that are far shorter than most are taken for the honest ones."""
+    short = plausible & (lengths > 0) & (lengths < upper_median(lengths, weights) / _RUINOUS)
+    if short.sum() < _FEWEST_SHORT:
+        return {}
+    return {int(row): _left_out("sent a far longer update than several others") for row in np.flatnonzero(~short)}
+
+
+def _left_out(cause: str) -> str:
+    return f"{cause}, in a round where most clients looked wrong, and was left out"
