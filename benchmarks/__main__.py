@@ -19,6 +19,7 @@ BENCHMARKS = {
     "functions": functions.against_peers,
     "scaling": functions.scaling,
     "attacks": functions.under_attack,
+    "backward": functions.backward_pass,
     "memory": memory.run,
     "collectives": collectives.run,
     "peers": peers.run,

@@ -1,23 +1,27 @@
-"""`all_reduce_median` beside `dist.all_reduce`, on gloo processes over loopback."""
+"""The collective and the hook beside plain all-reduce and DDP, on gloo processes over loopback."""
 
 import json
 import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import psutil
 import torch
 import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
 
 from benchmarks.measuring import Verdict, client_models, print_table
-from robustagg.distributed import all_reduce_median
+from robustagg.distributed import all_reduce_median, median_hook
 from robustagg.experiments import run_offline
 
 _PARAMETERS = 10_000_000
-_ROUNDS = 11
+_WIDTH, _LAYERS, _BATCH = 1024, 10, 64
+_ROUNDS = 21
 
 
 def run() -> Iterator[Verdict]:
@@ -29,7 +33,9 @@ def run() -> Iterator[Verdict]:
         rows = [[name, f"{1e3 * seconds:.0f}", f"{sent / 1e6:.1f}"] for name, (seconds, sent) in found.items()]
         print_table(f"{ranks} ranks × 10M parameters", ["", "ms", "MB sent per rank"], rows)
         ratio = found["all_reduce_median"][0] / found["all_reduce"][0]
-        yield Verdict(f"all_reduce_median, {ranks} ranks: time over all_reduce's", ratio, 3)
+        yield Verdict(f"all_reduce_median, {ranks} ranks: time over all_reduce's", ratio, 2, 1.3)
+        ratio = found["step with the hook"][0] / found["step with plain DDP"][0]
+        yield Verdict(f"training step, {ranks} ranks: time over plain DDP's", ratio, 1.3, 1.1)
 
 
 def _run_rank(rank: int, ranks: int, folder: str) -> None:
@@ -37,22 +43,44 @@ def _run_rank(rank: int, ranks: int, folder: str) -> None:
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=ranks)
     own = client_models(ranks, _PARAMETERS)[rank].clone()
     tensor = torch.empty_like(own)
+    calls = {collective.__name__: partial(collective, tensor) for collective in (dist.all_reduce, all_reduce_median)}
+    calls |= {
+        "step with plain DDP": _training_step(rank, hooked=False),
+        "step with the hook": _training_step(rank, hooked=True),
+    }
     samples: dict[str, list[tuple[float, float]]] = {}
     for _ in range(_ROUNDS):
-        for collective in (dist.all_reduce, all_reduce_median):
+        for name, call in calls.items():
             tensor.copy_(own)
             dist.barrier()
             before = _loopback_bytes()
             dist.barrier()
             start = time.perf_counter()
-            collective(tensor)
+            call()
             dist.barrier()
             sample = (time.perf_counter() - start, (_loopback_bytes() - before) / ranks)
-            samples.setdefault(collective.__name__, []).append(sample)
+            samples.setdefault(name, []).append(sample)
     if rank == 0:
         medians = {name: list(map(statistics.median, zip(*each, strict=True))) for name, each in samples.items()}
         Path(folder, "found.json").write_text(json.dumps(medians))
     dist.destroy_process_group()
+
+
+def _training_step(rank: int, hooked: bool) -> Callable[[], None]:
+    torch.manual_seed(0)
+    layers = [layer for _ in range(_LAYERS) for layer in (nn.Linear(_WIDTH, _WIDTH), nn.LayerNorm(_WIDTH), nn.GELU())]
+    model, generator = DistributedDataParallel(nn.Sequential(*layers)), torch.Generator().manual_seed(rank)
+    if hooked:
+        model.register_comm_hook(None, median_hook)
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
+
+    def step() -> None:
+        inputs, targets = torch.randn(2, _BATCH, _WIDTH, generator=generator)
+        optimizer.zero_grad()
+        nn.functional.mse_loss(model(inputs), targets).backward()
+        optimizer.step()
+
+    return step
 
 
 def _loopback_bytes() -> int:

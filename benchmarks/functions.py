@@ -103,3 +103,15 @@ def _repeat(call: Callable[[], object], times: int) -> None:
     """Calls in a row find their code and data in the cache, which favours the smaller peers."""
     for _ in range(times):
         call()
+
+
+def backward_pass() -> Iterator[Verdict]:
+    for n, d in ((32, 4_000_000), (1000, 100_000), (17, 25_000)):
+        points, gradient = client_models(n, d).requires_grad_(), torch.randn(d)
+        forward = partial(robustagg.geometric_median, points, differentiable=True)
+        backward = partial(torch.autograd.grad, forward(), points, gradient, retain_graph=True)
+        times = median_times({"forward": forward, "backward": backward}, rounds=7)
+        print_table(
+            f"differentiable=True, {n:,} × {d:,}", ["", "ms"], [[name, f"{1e3 * t:.1f}"] for name, t in times.items()]
+        )
+        yield Verdict(f"{n:,} × {d:,}: backward pass over forward", times["backward"] / times["forward"], 5)

@@ -7,6 +7,7 @@ from typing import Any, Unpack, cast
 import torch
 from torch import Tensor
 
+from robustagg.autograd import attach, suit_options
 from robustagg.combination import combine
 from robustagg.decision import decide
 from robustagg.defences.reputation.memory import Lesson
@@ -67,6 +68,7 @@ def aggregate(
     *,
     origin: Any = None,
     ids: Sequence[Hashable] | None = None,
+    differentiable: bool = False,
     **options: Unpack[OptionArguments],
 ) -> Aggregation:
     """The geometric median of the clients' updates, with a report on each client and on the solver.
@@ -74,11 +76,16 @@ def aggregate(
     A client with NaN, inf, the wrong keys or shapes, or an unusable dtype is rejected alone. Inputs are never changed.
 
     Args:
-        updates: An (n, ...) tensor or ndarray, or one item per client: a tensor, an ndarray, a list of numbers, a list
-            of tensors or ndarrays, a state dict or a module. In a list or dict, None is a gradient of zeros.
+        updates: An (n, ...) tensor or array, or one item per client: an array, a module, a state dict, or any nesting
+            of containers. In a container, None is a gradient of zeros.
         weights: One number per client, not negative. Clients that hold half of the weight can steer the result.
         origin: The model that the clients started from. It fixes the expected keys and shapes, the centre for clipping
             and the peers' start. By default zero, with the keys and shapes that most updates share.
+        reputation: A `Reputation` to use and update. The result is then a mean of the clients that have earned trust,
+            within three spreads of the median. Give `origin` too if the updates are whole models.
+        ids: What the reputation knows each client by. By default its position.
+        groups: "entries", or a function from an entry's key to a label. Each group gets its own median.
+        differentiable: Give the result an autograd graph to the updates and the weights.
         tol: Stop at this residual. By default the solver goes on until the error is about 1e-6 of the spread, which
             in a flat valley takes a far smaller residual.
         max_steps: Stop after this many steps, converged or not.
@@ -93,11 +100,15 @@ def aggregate(
         ValueError, TypeError: For the caller's mistakes, and when no update is usable.
     """
     checked = read_options(options, others=("origin", "ids", "differentiable"))
-    round = screen(updates, weights, origin, checked.coordinatewise)
+    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        round = screen(updates, weights, origin, checked.coordinatewise)
+    checked = suit_options(checked, round) if differentiable else checked
     round, outputs = replace(round, ids=read_ids(ids, round.total)), round.allocate()
-    report, lesson = run_pipeline(round, open_passes(round, outputs, checked), checked)
+    report, lesson = run_pipeline(round, passes := open_passes(round, outputs, checked), checked)
     if checked.reputation and lesson:
         checked.reputation._learn(lesson, round.step(outputs))
+    if differentiable:
+        outputs = attach(round.without(report.rejected), passes.groups, outputs, weights)
     return replace(report, value=round.pack(outputs))
 
 
@@ -107,6 +118,7 @@ def geometric_median(
     *,
     origin: Any = None,
     ids: Sequence[Hashable] | None = None,
+    differentiable: bool = False,
     **options: Unpack[OptionArguments],
 ) -> Any:
     """The geometric median of the clients' updates, shaped like one of them. See `aggregate` for the arguments.
@@ -115,6 +127,6 @@ def geometric_median(
         RejectedUpdateWarning: If an update was left out.
         ConvergenceWarning: If the solver stopped short.
     """
-    result = aggregate(updates, weights, origin=origin, ids=ids, **options)
+    result = aggregate(updates, weights, origin=origin, ids=ids, differentiable=differentiable, **options)
     warn_of_trouble(result)
     return result.value

@@ -16,6 +16,7 @@ from robustagg.experiments.demo import command
 from robustagg.experiments.grid.file import read_grid
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "5", "--master-addr", "127.0.0.1"]
 
 
 # Two Ray clusters that start at once on two cores can time out.
@@ -48,12 +49,20 @@ def test_the_training_loop():
     assert example["train"](example["mean"]) > 10
 
 
+@pytest.mark.xdist_group("torchrun")
 def test_ddp_with_a_corrupted_rank(capfd):
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "5", "--master-addr", "127.0.0.1"]
-    assert run_offline([*launcher, EXAMPLES / "ddp.py"], timeout=240) == 0
+    assert run_offline([*TORCHRUN, EXAMPLES / "ddp.py"], timeout=240) == 0
     plain, robust = map(float, re.findall(r"final loss with .*: (\S+)", capfd.readouterr().out))
     assert not plain < 1e3
     assert robust < 0.03
+
+
+@pytest.mark.xdist_group("torchrun")
+def test_local_steps_name_the_corrupted_rank(capfd):
+    assert run_offline([*TORCHRUN, EXAMPLES / "local_steps.py"], timeout=240) == 0
+    printed = capfd.readouterr().out
+    assert float(re.search(r"final loss: (\S+)", printed)[1]) < 0.01
+    assert re.findall(r"^rank (\d)", printed, re.M) == ["3"]
 
 
 @pytest.mark.xdist_group("ray")

@@ -22,7 +22,7 @@ LAYERS = [
     ["flower", "distributed"],
     ["__init__"],
     ["aggregation"],
-    ["combination"],
+    ["autograd", "combination"],
     ["decision"],
     ["options", "report"],
     ["inputs"],

@@ -1,14 +1,23 @@
 """The communication hook for DistributedDataParallel."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from robustagg.distributed.collectives import all_reduce_median
+from robustagg.distributed.ranks import Ranks
+from robustagg.distributed.reduction import job_for, reduce, write_back
+from robustagg.distributed.slices import Job
 from robustagg.errors import TooFewUpdates
+
+_CHANNEL = 1
+_GLANCE = 64
 
 
 def median_hook(
@@ -16,22 +25,77 @@ def median_hook(
 ) -> torch.futures.Future[Tensor]:
     """Take the geometric median of each bucket of gradients: `model.register_comm_hook(None, median_hook)`.
 
-    If most ranks hold NaN or inf, the bucket becomes NaN on all of them, so that a gradient scaler skips the step.
+    A rank abstains on a parameter whose gradient is all zeros, as it is after `join()` or if the parameter was unused.
+    If most of the others hold NaN or inf, the gradients become NaN, so that a gradient scaler skips the step.
 
     Args:
         state: None, the model's process group, or a dictionary of keyword arguments for `all_reduce_median`.
+            There, `groups="entries"` gives each parameter its own median.
     """
-    arguments: Any = state if isinstance(state, Mapping) else {"group": state}
-    ranks, gradients = dist.get_world_size(arguments.get("group")), bucket.buffer()
-    try:
-        rejected = all_reduce_median(gradients, **arguments).rejected
-    except TooFewUpdates as shortage:
-        rejected = shortage.rejected
-        if 2 * len(rejected) <= ranks:
-            raise
-    # Following the few finite ranks would hide the overflow, and hand the step to whoever corrupted them.
-    if 2 * len(rejected) > ranks:
-        gradients.fill_(torch.nan)
-    future: torch.futures.Future[Tensor] = torch.futures.Future(devices=[] if gradients.is_cpu else [gradients.device])
-    future.set_result(gradients)
+    arguments = dict(state) if isinstance(state, Mapping) else {"group": state}
+    if isinstance(bucket, tuple):
+        return _at_once(arguments, bucket[0], [bucket[0].numel()])
+    buffer = bucket.buffer()
+    sizes = [buffer.numel()] if buffer.is_sparse else [gradient.numel() for gradient in bucket.gradients()]
+    if not buffer.is_cpu or Ranks(arguments.get("group"), buffer.device).wire != buffer.device:
+        # A GPU's work is queued on the caller's stream, and NCCL must be called in one order.
+        return _at_once(arguments, buffer, sizes)
+    finished: torch.futures.Future[Any] = torch.futures.Future()
+    task = _worker(os.getpid()).submit(_reduce, arguments, buffer, sizes)
+    task.add_done_callback(finished.set_result)
+    with suppress(RuntimeError):  # A rank that has joined is in no backward pass.
+        # This raises an error as it is, where the future would wrap it in a RuntimeError.
+        torch.autograd.Variable._execution_engine.queue_callback(task.result)  # type: ignore[arg-type]
+    return finished.then(lambda _: task.result())
+
+
+@cache
+def _worker(process: int) -> ThreadPoolExecutor:
+    """One thread, so that every rank takes the buckets in the same order."""
+    return ThreadPoolExecutor(1, "robustagg")
+
+
+def _at_once(arguments: dict[str, Any], gradients: Tensor, sizes: Sequence[int]) -> torch.futures.Future[Tensor]:
+    """DDP's Python reducer passes a gradient and its parameter, and ignores the future, so this works in place."""
+    reduced = _outside_the_compiler(arguments, gradients, sizes)
+    future: torch.futures.Future[Tensor] = torch.futures.Future(devices=[] if reduced.is_cpu else [reduced.device])
+    future.set_result(reduced)
     return future
+
+
+def _outside_the_compiler(*arguments: Any) -> Tensor:
+    return (torch.compiler.disable(_reduce) if torch.compiler.is_compiling() else _reduce)(*arguments)
+
+
+@torch.no_grad()
+def _reduce(arguments: dict[str, Any], gradients: Tensor, sizes: Sequence[int]) -> Tensor:
+    options: Any = dict(arguments)
+    team, jobs = Ranks(options.pop("group", None), gradients.device, _CHANNEL), []
+    ends = torch.tensor([0, *sizes], device="cpu").cumsum(0).tolist()
+    runs, dense = list(map(range, ends, ends[1:])), gradients.to_dense()
+
+    def prepare() -> Job:
+        if options.get("reputation") is not None or options.get("groups") not in (None, "entries"):
+            raise ValueError(
+                'the hook takes no reputation, and no groups but "entries", since DDP chooses and changes the buckets; '
+                "call all_reduce_median on all the gradients in one tensor"
+            )
+        job = job_for(team, dense, options.pop("weights", None), options.pop("origin", None), options)
+        parts = job.flat.split(list(sizes))
+        jobs.append(job._replace(voting=[bool(part[:_GLANCE].any() or part.any()) for part in parts]))
+        return jobs[0]
+
+    for part, result in reduce(team, prepare, runs, apart=options.get("groups") == "entries"):
+        rejected = result.rejected if isinstance(result, TooFewUpdates) else result[0].rejected
+        # Following the few finite ranks would hide the overflow, and hand the step to whoever corrupted them.
+        overflowed = 2 * sum(part.voters[rank] for rank in rejected) > sum(part.voters)
+        if (
+            isinstance(result, TooFewUpdates)
+            and not overflowed
+            and any(w for w, votes in zip(jobs[0].weights, part.voters, strict=True) if votes)
+        ):
+            raise result
+        for run in part.runs if overflowed or isinstance(result, TooFewUpdates) else ():
+            jobs[0].flat[run.start : run.stop] = torch.nan if overflowed else 0
+    write_back(jobs[0].flat, dense)
+    return gradients.copy_(dense.to_sparse(gradients.sparse_dim() or 1)) if gradients.is_sparse else gradients

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from robustagg.errors import UnusableUpdate, quote
+from robustagg.passes import allocate
 
 Library = Literal["torch", "numpy", "list", "tuple"]
 _CPU = torch.device("cpu")
-_HUGE_PAGE_ELEMENTS = 1 << 20
 _DTYPES = {torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.bool}
 _DTYPES |= {getattr(torch, f"{sign}int{bits}") for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _MASKED = "has masked values, which count as missing; fill them in, or leave that update out"
@@ -33,6 +33,8 @@ class Slot(NamedTuple):
     """The layout, the block size and the number of dense axes."""
     labels: tuple[tuple[object, ...], ...] | None = None
     """A data frame's row and column names."""
+    placement: Any = None
+    """How a DTensor is spread over the ranks."""
 
     @property
     def size(self) -> int:
@@ -44,10 +46,7 @@ class Slot(NamedTuple):
         return self.shape, self.is_complex
 
     def allocate(self) -> Tensor:
-        if self.device.type == "cpu" and self.size >= _HUGE_PAGE_ELEMENTS:
-            # NumPy asks for huge pages, which more than halves the cost of first touching a large result.
-            return torch.from_numpy(np.empty(self.size * self.dtype.itemsize, "u1")).view(self.dtype).view(self.shape)
-        return torch.empty(self.shape, dtype=self.dtype, device=self.device)
+        return allocate(self.shape, self.dtype, self.device)
 
 
 def is_array(value: object) -> bool:
@@ -126,8 +125,7 @@ def view_as_tensor(array: np.ndarray) -> Tensor:
 def _read_tensor(value: Tensor) -> tuple[Tensor, Slot]:
     plain = type(value) is Tensor and value.dtype in _DTYPES and value.layout == torch.strided
     if plain and not (value.is_meta or value.is_nested):
-        tensor = value.detach() if value.requires_grad else value
-        return tensor.resolve_neg(), Slot(tuple(value.shape), value.dtype, value.device, "torch")
+        return value.resolve_neg(), Slot(tuple(value.shape), value.dtype, value.device, "torch")
     if nn.parameter.is_lazy(value) or value.is_meta:
         raise UnusableUpdate("is uninitialised or on the meta device, so it holds no values; run or load the model")
     if value.is_nested:
@@ -136,7 +134,6 @@ def _read_tensor(value: Tensor) -> tuple[Tensor, Slot]:
         if not value.get_mask().all():
             raise UnusableUpdate(_MASKED)
         value = value.get_data()  # type: ignore[attr-defined]
-    value = value.detach()
     if type(value).__torch_dispatch__ is Tensor.__torch_dispatch__:
         value = value.as_subclass(Tensor) if type(value) is not Tensor else value
     dtype, is_complex = value.dtype.to_real(), value.is_complex()

@@ -103,7 +103,7 @@ def _open(node: Any) -> tuple[Any, Any, Any] | None:
     if isinstance(node, Tensor):
         return _open_quantised(node) if node.is_quantized else None
     if isinstance(node, nn.Module):
-        node = node.state_dict()
+        node = node.state_dict(keep_vars=torch.is_grad_enabled())
     if isinstance(node, Mapping):
         return OrderedDict if isinstance(node, OrderedDict) else dict, node.items(), getattr(node, "_metadata", None)
     if isinstance(node, Iterator | MappingView) and not hasattr(node, "read"):

@@ -83,6 +83,8 @@ def _misfit(slot: Slot | None, constant: object, wanted: Slot) -> str | None:
         return f"has shape {quote(shape)} where {expected} is expected"
     if slot.labels and wanted.labels and slot.labels != wanted.labels:
         return "has other row or column labels than expected, or another order; reindex it"
+    if slot.placement and wanted.placement and slot.placement != wanted.placement:
+        return "is spread over the ranks in another way than expected; redistribute it"
     return None
 
 

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from robustagg.errors import TooFewUpdates, list_reasons, quote
-from robustagg.inputs.containers import BARE, Key, Layout, pack
+from robustagg.inputs.containers import Key, Layout, pack
 from robustagg.passes import ORIGIN, STEP, Passes, Pool, Source, difference, is_finite
 
 Groups = Literal["entries"] | Callable[[Any], Hashable] | None
+NOT_FINITE = "holds NaN or inf"
 _DIVERGED = "Training may have diverged: lower the learning rate, and look for NaN in the data."
 
 
@@ -62,7 +63,7 @@ class Round:
         return replace(self, rejected={**self.rejected, **rejected})
 
     def without_non_finite(self, clients: Sequence[int]) -> "Round":
-        round = self.without(dict.fromkeys(clients, "holds NaN or inf"))
+        round = self.without(dict.fromkeys(clients, NOT_FINITE))
         if len(round.rejected) == self.total:
             require_usable(0, round.rejected, self._non_finite_hint(clients[0]))
         return round
@@ -108,7 +109,7 @@ class Round:
     def _non_finite_hint(self, client: int) -> str:
         tensors = ((key, source[client]) for key, source in self.sources.items() if key not in self.unbounded)
         for key, tensor in tensors:
-            if key is not BARE and tensor is not None and not is_finite(tensor):
+            if self.layout.tree and tensor is not None and not is_finite(tensor):
                 return f", first in the entry {quote(key)}. {_DIVERGED}"
         return f". {_DIVERGED}"
 

@@ -3,7 +3,7 @@
 NaN and inf in parameters are not looked for here: the first pass shows them at no cost.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,18 @@ from robustagg.inputs.weights import read_weights
 from robustagg.passes import Source, value_range
 
 
-def screen(updates: Any, weights: object, origin: object, coordinatewise: Chosen) -> Round:
-    """Hold every update to the origin's keys and shapes, or to those that most updates share."""
-    start = None if origin is None else _read_origin(origin)
+def screen(
+    updates: Any,
+    weights: object,
+    origin: object,
+    coordinatewise: Chosen,
+    convert: Callable[[Update], Update] = lambda update: update,
+) -> Round:
+    """Hold every update to the origin's keys and shapes, or to those that most updates share.
+
+    Unless gradients are off, the round's tensors keep their autograd graph. `convert` is applied to each update.
+    """
+    start = None if origin is None else _read_origin(origin, convert)
     if hasattr(updates, "__array__") and not isinstance(updates, Tensor | np.ndarray):
         # A data frame iterates over its column labels.
         updates = updates.to_numpy(na_value=np.nan) if hasattr(updates, "axes") else np.asarray(updates)
@@ -35,7 +44,7 @@ def screen(updates: Any, weights: object, origin: object, coordinatewise: Chosen
     found, rejected = {}, {}
     for index, item in enumerate(_list_updates(updates)):
         try:
-            found[index] = unpack(item)
+            found[index] = convert(unpack(item))
         except UnusableUpdate as fault:
             rejected[index] = str(fault)
     require_usable(len(found), rejected)
@@ -163,9 +172,9 @@ def _list_updates(updates: object) -> list[object]:
     return items
 
 
-def _read_origin(origin: object) -> Update:
+def _read_origin(origin: object, convert: Callable[[Update], Update]) -> Update:
     try:
-        start = unpack(origin)
+        start = convert(unpack(origin))
         return start._replace(tensors=_values_of(start, start.layout.slots))
     except UnusableUpdate as fault:
         raise TypeError(f"origin must be shaped like an update, but it {fault}") from None

@@ -1,17 +1,20 @@
 """The n × d matrix of updates, read a block of columns at a time and never stacked whole."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import compress
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 Rows = Tensor | Sequence[Tensor | None]
 """One entry of every row: an (n, size) tensor, or n tensors of any strides, with None for zeros."""
 BLOCK_ELEMENTS = 1 << 20
+_HUGE_PAGE_ELEMENTS = 1 << 20
 _CPU = torch.device("cpu")
 
 
@@ -98,6 +101,13 @@ class Columns:
                 continue
             zeros = out.new_zeros(()).expand(out.shape[1])
             torch.stack([zeros if row is None else _suited(_flat_run(row, run), out) for row in source], out=out)
+
+
+def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    if device.type == "cpu" and (size := math.prod(shape)) >= _HUGE_PAGE_ELEMENTS:
+        # NumPy asks for huge pages, which more than halves the cost of first touching a large result.
+        return torch.from_numpy(np.empty(size * dtype.itemsize, "u1")).view(dtype).view(tuple(shape)).detach()
+    return torch.empty(shape, dtype=dtype, device=device)
 
 
 @cache

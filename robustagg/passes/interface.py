@@ -13,6 +13,7 @@ from robustagg.passes import compiled
 from robustagg.passes.columns import Columns, Rows
 from robustagg.passes.plain import PlainPasses
 from robustagg.passes.plan import ORIGIN, Plan
+from robustagg.passes.ranges import times_power_of_two
 from robustagg.solver.cloud import coordinate_median
 
 Source = Rows
@@ -146,6 +147,14 @@ class Passes:
                 part.combine(coefficients * 2.0**unit)
             else:
                 part.write_offset(part.weighted_sum(coefficients), unit)
+
+    def write_probe(self, plan: Plan, unit: int) -> None:
+        """Write 2**unit × the last probe, without the centre."""
+        for part, vector in self._with_parts(plan, times_power_of_two(self._probes.pop(plan.group), unit)):
+            for out, values in zip(
+                part.columns.outputs, vector.split([out.numel() for out in part.columns.outputs]), strict=True
+            ):
+                out.view(-1).copy_(values if out.is_cpu else values.to(out.dtype))
 
     def write_statistics(self, clients: Sequence[int], weights: Tensor) -> None:
         for floating, dtype in ((True, torch.float64), (False, torch.int64)):

@@ -117,12 +117,12 @@ def _partial_sums(coefficients: Tensor, values: Tensor) -> Iterator[Tensor]:
     groups = [(coefficients, values)]
     if values.shape[0] > _LONGEST_SUM:
         groups = list(zip(coefficients.split(_LONGEST_SUM), values.split(_LONGEST_SUM), strict=True))
-    return (torch.mv(rows.T, shares, out=rows.new_empty(0)) for shares, rows in groups)
+    return (torch.mv(rows.T, shares, out=rows.new_empty(rows.shape[1])) for shares, rows in groups)
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:
     # Naming `out` keeps autocast away from it.
-    return torch.bmm(left, right, out=left.new_empty(0))
+    return torch.bmm(left, right, out=left.new_empty(*left.shape[:2], right.shape[2]))
 
 
 def _part_for(block: Block, vectors: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 def value_range(tensor: Tensor) -> tuple[float, float]:
     """The least and the greatest value, which are NaN if any is."""
     # torch has no minimum for the wider unsigned types.
-    least, most = (tensor if tensor.dtype.is_signed else tensor.cpu().double()).aminmax()
+    least, most = (tensor.detach() if tensor.dtype.is_signed else tensor.cpu().double()).aminmax()
     return least.item(), most.item()
 
 
@@ -26,8 +26,8 @@ def times_power_of_two(values: Tensor, exponent: int) -> Tensor:
 
 def difference(values: Tensor, start: Tensor | None) -> Tensor:
     """values − start as a new tensor like `values`, with 0 wherever that overflows."""
-    if start is not None and start.dtype != values.dtype:
-        start = start.cpu().to(values.dtype)
+    if start is not None:
+        start = start.detach() if start.dtype == values.dtype else start.detach().cpu().to(values.dtype)
     if not values.is_cpu or values.dtype == torch.bfloat16:
         return (values if start is None else values - start.to(values.device)).nan_to_num(0, 0, 0)
     # NumPy wakes no threads, each of which a busy machine would keep waiting.

@@ -1,16 +1,23 @@
 """Checks that run on real gloo processes. Run as: RANKS FOLDER. Each rank writes the names of those that passed."""
 
 import sys
+import threading
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import networkx as nx
 import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor
 from torch.nn.parallel import DistributedDataParallel
 
-from robustagg import AdaptiveClipping, Bucketing, NearestNeighborMixing, aggregate
+from robustagg import AdaptiveClipping, Bucketing, NearestNeighborMixing, Reputation, aggregate
 from robustagg.distributed import aggregate_shards, all_reduce_median, median_hook
 
 
@@ -117,6 +124,133 @@ def check_the_scaler_sees_a_shared_overflow(rank, size):
         scaler.update()
         assert torch.equal(model.module.weight, before) == skipped
         assert scaler.get_scale() == (512 if skipped else 1024)
+
+
+def check_reputation(rank, size):
+    ours, theirs, start = Reputation(), Reputation(), torch.zeros(6, 50)
+    for stack in updates(4, size, 6, 50):
+        stack[1] *= 50
+        tensor, expected = stack[rank].clone(), aggregate(stack, origin=start, reputation=theirs)
+        result = all_reduce_median(tensor, origin=start, reputation=ours)
+        torch.testing.assert_close((tensor, result.trust), (expected.value, expected.trust))
+        assert list(result.suspects) == [1]
+        start = tensor
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), equal_nan=True, rtol=1e-4, atol=1e-5)
+
+
+def check_a_failure_on_one_rank_after_the_slices_were_dealt(rank, size):
+    """The others have finished, and have overwritten parts of every tensor."""
+
+    def failing_on(which):
+        return (
+            mock.patch("robustagg.distributed.slices.run_pipeline", side_effect=MemoryError)
+            if rank == which
+            else nullcontext()
+        )
+
+    stack = updates(size, 90)
+    with failing_on(2):
+        assert_reduces_like_one_process(stack)
+    tensor = stack[rank].clone()
+    with failing_on(0), pytest.raises(MemoryError):
+        all_reduce_median(tensor)
+    assert torch.equal(tensor, stack[rank])
+
+
+def check_groups_that_only_some_ranks_hold(rank, size):
+    models = [{f"layer{i}": part for i, part in enumerate(row.tensor_split(size))} for row in updates(7, 80)]
+
+    def stage(key):
+        return int(key[-1]) // 3
+
+    own = f"layer{rank}"
+    result, expected = aggregate_shards([{own: m[own]} for m in models], groups=stage), aggregate(models, groups=stage)
+    torch.testing.assert_close((result.value[own], result.influence), (expected.value[own], expected.influence))
+
+
+def check_fsdp_state_dicts(rank, size):
+    def build(seed):
+        torch.manual_seed(seed)
+        model = nn.Sequential(nn.Linear(5, 7), nn.BatchNorm1d(7), nn.Linear(7, 1))
+        model.register_buffer("table", 3 * torch.randn(20))
+        return model
+
+    expected = aggregate([build(seed) for seed in range(5)])
+    for shape, names in (((size,), ("shard",)), ((2, size // 2), ("replicate", "shard"))):
+        mesh = init_device_mesh("cpu", shape, mesh_dim_names=names)
+        models = [fully_shard(build(seed), mesh=mesh) for seed in range(5)]
+        result = aggregate_shards([model.state_dict() for model in models], origin=models[0])
+        torch.testing.assert_close(result.distances, expected.distances, rtol=1e-5, atol=0)
+        models[0].load_state_dict(result.value)
+        whole = {k: v.full_tensor() if isinstance(v, DTensor) else v for k, v in models[0].state_dict().items()}
+        torch.testing.assert_close(whole, dict(expected.value))
+
+
+def check_joined_ranks_abstain(rank, size):
+    inputs, model, seen = updates(size, 5), hooked_model(), []
+    with model.join():
+        for _ in range(1 if rank < size - 2 else 3):
+            model.zero_grad()
+            model(inputs[rank]).backward()
+            seen.append(model.module.weight.grad[0].clone())
+    torch.testing.assert_close(seen, [aggregate(inputs).value, *[inputs[-2:].mean(0)] * (len(seen) - 1)])
+
+
+def check_an_unused_head(rank, size):
+    class Heads(nn.ModuleList):
+        def forward(self, inputs):
+            return sum(head(inputs) for head in self[: 2 if rank < 2 else 1])
+
+    inputs = updates(size, 5)
+    model = DistributedDataParallel(Heads(nn.Linear(5, 1, bias=False) for _ in range(3)), find_unused_parameters=True)
+    model.register_comm_hook(None, median_hook)
+    for _ in range(2):
+        model.zero_grad()
+        model(inputs[rank]).backward()
+        gradients = [head.weight.grad[0] for head in model.module[:2]]
+        torch.testing.assert_close(gradients, [aggregate(inputs).value, inputs[:2].mean(0)])
+    assert model.module[2].weight.grad is None
+
+
+def check_sparse_gradients(rank, size):
+    model, scales = DistributedDataParallel(nn.Embedding(9, 3, sparse=True)), updates(size, 3)
+    model.register_comm_hook(None, median_hook)
+    (model(torch.tensor([rank, 7])) * scales[rank]).sum().backward()
+    dense = torch.zeros(size, 9, 3)
+    dense[range(size), range(size)] = dense[:, 7] = scales
+    assert model.module.weight.grad.is_sparse
+    torch.testing.assert_close(model.module.weight.grad.to_dense(), aggregate(dense).value)
+
+
+def check_the_python_reducer(rank, size):
+    with torch._dynamo.config.patch(optimize_ddp="python_reducer"):
+        inputs, model = updates(size, 5), hooked_model()
+        model(inputs[rank]).backward()
+    assert model._use_python_reducer
+    torch.testing.assert_close(model.module.weight.grad[0], aggregate(inputs).value)
+
+
+def check_the_hook_makes_four_calls_and_does_not_block(rank, size):
+    gradients, gate, exchange = updates(size, 300), threading.Event(), dist.batch_isend_irecv
+    own = gradients[rank].clone()
+    bucket = SimpleNamespace(buffer=lambda: own, gradients=lambda: own.split(100))
+    with (
+        mock.patch.object(dist, "batch_isend_irecv", side_effect=lambda ops: gate.wait() and exchange(ops)) as calls,
+        mock.patch("pickle.dumps", side_effect=AssertionError),
+    ):
+        future = median_hook({"groups": "entries"}, bucket)
+        assert not future.done()
+        gate.set()
+        expected = aggregate([list(row.split(100)) for row in gradients], groups="entries").value
+        torch.testing.assert_close(future.wait(), torch.cat(expected))
+    assert calls.call_count == 4
+
+
+def check_a_hooks_error_reaches_every_rank(rank, size):
+    model = DistributedDataParallel(nn.Linear(5, 1))
+    model.register_comm_hook({"tol": -1 if rank == 1 else None}, median_hook)
+    with pytest.raises(ValueError, match="tol must"):
+        model(torch.ones(5)).backward()
 
 
 CHECKS = [function for name, function in list(globals().items()) if name.startswith("check_")]

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from robustagg.distributed import all_reduce_median
+from robustagg.distributed.ranks import wire_device
 from robustagg.experiments import run_offline
 from tests.distributed import ranks
 
@@ -17,3 +18,19 @@ def test_real_ranks_match_one_process(tmp_path):
 def test_an_uninitialised_group_is_named():
     with pytest.raises(ValueError, match="init_process_group"):
         all_reduce_median(torch.ones(3))
+
+
+@pytest.mark.parametrize(
+    ("backends", "data", "bound", "wire"),
+    [
+        ("cpu:gloo,cuda:gloo", "cuda:1", None, "cpu"),
+        ("cpu:gloo", "mps", None, "cpu"),
+        ("cuda:nccl", "cuda:3", None, "cuda:3"),
+        ("cuda:nccl", "cpu", "cuda:2", "cuda:2"),
+        ("cuda:nccl", None, None, "cuda"),
+        ("cpu:gloo,cuda:nccl", "cuda:1", None, "cuda:1"),
+        ("cpu:gloo,cuda:nccl", "cpu", "cuda:1", "cpu"),
+    ],
+)
+def test_tensors_travel_from_a_device_that_the_backend_can_send_from(backends, data, bound, wire):
+    assert wire_device(backends, data and torch.device(data), bound and torch.device(bound)) == torch.device(wire)
