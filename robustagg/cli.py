@@ -68,7 +68,9 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(run=run)
         return added
 
-    demo = command("demo", "train in Flower with 3 of 10 clients corrupted, under FedAvg and under the median", _demo)
+    demo = command(
+        "demo", "train in Flower with 3 of 10 clients corrupted, under FedAvg, the median and reputation", _demo
+    )
     demo.add_argument("--rounds", type=_positive, default=15, metavar="N", help="rounds of training (default: 15)")
     demo.add_argument("--plot", type=Path, default=Path("demo.png"), metavar="FILE", help="default: demo.png")
 

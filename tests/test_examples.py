@@ -24,9 +24,11 @@ TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "
 def test_the_demo(tmp_path, capfd):
     before = set(psutil.Process().children(recursive=True))
     assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
-    clean, fedavg, ours = map(float, re.search(r"^15 +(\S+)% +(\S+)% +(\S+)%", capfd.readouterr().out, re.M).groups())
-    assert fedavg < 30
+    printed = capfd.readouterr().out
+    clean, fedavg, median, ours = map(float, re.search(r"^15 +(\S+)% +(\S+)% +(\S+)% +(\S+)%", printed, re.M).groups())
+    assert fedavg < 30 < median < ours
     assert ours > max(90, clean - 3)
+    assert re.findall(r"^(\d) .* [01]\.\d\d +(?!no$)\w", printed, re.M) == ["7", "8", "9"]
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
     assert set(psutil.Process().children(recursive=True)) <= before
 

@@ -1,5 +1,6 @@
 """One rank's slice of every rank's tensor, and the two ways to take its median: rehearsed, or led."""
 
+import threading
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,16 +15,17 @@ from robustagg.defences.reputation.memory import Lesson
 from robustagg.distributed.ranks import Ranks, attempt, unwrap
 from robustagg.distributed.rehearsal import RehearsedPasses
 from robustagg.errors import TooFewUpdates
-from robustagg.inputs.arrays import Slot
 from robustagg.inputs.containers import BARE, Key, Layout
 from robustagg.inputs.round import NOT_FINITE, Round
 from robustagg.options import Options
-from robustagg.passes import SAMPLED_COLUMNS
+from robustagg.passes import SAMPLED_COLUMNS, allocate
 from robustagg.report import Aggregation
 
 ABSTAINS = "sent only zeros"
 _MOST_REHEARSING = 64
 """Each rank receives every rank's Gram matrix, which grows with the cube of their number."""
+_MOST_KEPT_BYTES = 1 << 27
+_kept = threading.local()
 
 
 class Job(NamedTuple):
@@ -56,7 +58,7 @@ class Slices:
         self.places = job.flat.tensor_split(team.size)
         self.start, self.own = sum(map(len, self.places[: team.rank])), self.places[team.rank]
         # The row that would be this rank's own takes the result, so that the tensor can still be restored.
-        self.buffer = Slot((team.size, len(self.own)), job.flat.dtype, job.flat.device, "torch").allocate()
+        self.buffer = _scratch(team.size, self.own)
         self.result = self.buffer[team.rank]
         options = job.options
         remembers = options.reputation or any(isinstance(step, Bucketing) for step in options.pre)
@@ -149,6 +151,17 @@ class Slices:
 
     def _theirs(self, rows: Any) -> Mapping[int, Tensor]:
         return {peer: rows[peer] for peer in self.team.others}
+
+
+def _scratch(rows: int, like: Tensor) -> Tensor:
+    """Touching fresh memory takes as long as a pass, so each thread keeps a modest CPU buffer."""
+    size = rows * len(like) * like.itemsize
+    if not like.is_cpu or size > _MOST_KEPT_BYTES:
+        return allocate((rows, len(like)), like.dtype, like.device)
+    if len(getattr(_kept, "bytes", ())) <= size:
+        with torch.inference_mode(False):
+            _kept.bytes = allocate((size + 1,), torch.uint8, like.device)
+    return _kept.bytes[:size].view(like.dtype).view(rows, len(like))
 
 
 def _stretches(tensor: Tensor | None, ends: Iterable[Any]) -> dict[Key, Tensor]:

@@ -78,8 +78,9 @@ class CompiledPasses(PlainPasses):
 
     def _runs(self, most: int) -> tuple[int, int]:
         """Their length and number. Many runs let a thread that shares its core with another process do fewer."""
-        width, span = int(self._offsets[-1]), _kernels().LONG_SPAN
-        run = -(-width // (span * min(max(most, 2), _MOST_RUNS))) * span
+        width, kernels = int(self._offsets[-1]), _kernels()
+        count = min(max(most, 2), _MOST_RUNS, 2 * -(-width // (2 * kernels.LONG_SPAN)))
+        run = -(-width // (count * kernels.SPAN)) * kernels.SPAN
         return run, -(-width // run)
 
     def _launch(self, name: str, run: int, scratch: int, more: Callable[[], list[Any]]) -> bool:

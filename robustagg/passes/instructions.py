@@ -3,8 +3,7 @@
 Left to Numba's vectoriser they could not prefetch, so reading and arithmetic would take turns instead of overlapping.
 """
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -19,6 +18,8 @@ SPAN = 1024
 LANES = 16
 PITCH = SPAN + 2 * LANES
 """From one row of a tile to the next. The spare columns take overhang, and keep rows off each other's cache sets."""
+_LEAD = 1024
+"""Bytes between a load and its prefetch, which carries on where the processor's own stops at a page's end."""
 _STORED = (ir.FloatType(), ir.DoubleType(), ir.IntType(16), ir.HalfType())
 _INT, _BYTES = ir.IntType(32), ir.IntType(8).as_pointer()
 
@@ -45,16 +46,14 @@ def sweep(action: int) -> Any:
     """A loop over `count` stored values x, each `size` bytes on, that acts on d = (x × a − less × b) × c.
 
     COPY sets out = d, SUBTRACT sets out −= factor × d, DOT gives Σ out × d, and SQUARE gives Σ d². Up to LANES places
-    after `less` and `out` are touched, as if d were 0 there. Meanwhile as many bytes are prefetched from `ahead`.
+    after `less` and `out` are touched, as if d were 0 there.
     """
 
     @intrinsic
-    def loop(
-        typing: Any, source: Any, ahead: Any, place: Any, count: Any, less: Any, out: Any, factors: Any, factor: Any
-    ) -> Any:
+    def loop(typing: Any, source: Any, place: Any, count: Any, less: Any, out: Any, factors: Any, factor: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             address, kind, size = cgutils.unpack_tuple(builder, arguments[0])
-            ahead, place, count, less, out, factors, factor = arguments[1:]
+            place, count, less, out, factors, factor = arguments[1:]
             vector = ir.VectorType(factor.type, LANES)
             scalars = cgutils.unpack_tuple(builder, factors)
             a, b, c, factor = (_splat(builder, each) for each in (*scalars, factor))
@@ -93,7 +92,10 @@ def sweep(action: int) -> Any:
                         ):
                             for line in range(1 + (kind == FLOAT64)):
                                 _prefetch(
-                                    builder, _offset(builder, builder.add(ahead, ahead.type(64 * line)), column, size)
+                                    builder,
+                                    _offset(
+                                        builder, builder.add(address, address.type(_LEAD + 64 * line)), column, size
+                                    ),
                                 )
                             step(kind, _offset(builder, address, column, size), column, scaled)
                 with builder.if_then(
@@ -115,7 +117,7 @@ def sweep(action: int) -> Any:
             _by_kind(builder, kind, for_kind)
             return _sum_lanes(builder, builder.load(total))
 
-        return out.dtype(source, types.intp, types.intp, types.intp, less, out, factors, out.dtype), generate
+        return out.dtype(source, types.intp, types.intp, less, out, factors, out.dtype), generate
 
     return loop
 
@@ -130,15 +132,9 @@ def write(typing: Any, target: Any, place: Any, count: Any, base: Any, negated: 
         whole = builder.and_(count, count.type(-LANES))
 
         def values(kind: int, column: Any) -> Any:
-            pair = [
-                _load(
-                    builder,
-                    builder.gep(pointer, [builder.add(place, column)]),
-                    ir.VectorType(context.get_data_type(each.dtype), LANES),
-                )
-                for pointer, each in zip(arguments[3:], (base, negated), strict=True)
-            ]
-            return _narrow(builder, builder.fsub(_widen(builder, pair[0], pair[1].type), pair[1]), kind)
+            vector = ir.VectorType(context.get_data_type(base.dtype), LANES)
+            pair = (_load(builder, builder.gep(each, [builder.add(place, column)]), vector) for each in arguments[3:])
+            return _narrow(builder, builder.fsub(*pair), kind)
 
         def for_kind(kind: int) -> None:
             with cgutils.for_range_slice(builder, count.type(0), whole, count.type(LANES)) as (column, _):
@@ -153,31 +149,36 @@ def write(typing: Any, target: Any, place: Any, count: Any, base: Any, negated: 
     return types.void(target, types.intp, types.intp, base, negated), generate
 
 
-@intrinsic
-def multiply_block(typing: Any, left: Any, right: Any, width: Any, ahead: Any, size: Any) -> Any:
-    """The products of four rows of a tile with three others, while a row of stored values is prefetched from `ahead`.
+def multiply(pairs: Sequence[tuple[int, int]]) -> Any:
+    """A loop that adds the products of these pairs of a tile's rows, counted from `left` and `right`, to `totals`.
 
-    Twelve sums and their operands just fit 16 vector registers. The rows hold zeros up to a multiple of LANES.
+    Up to twelve sums and their operands fit 16 vector registers. The rows hold zeros up to a multiple of LANES.
+    Meanwhile a row of stored values, each `size` bytes on, is prefetched from `ahead`.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(context.get_data_type(left.dtype), 256 // left.dtype.bitwidth)
-        sums, index = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(12)], arguments[2].type
+    @intrinsic
+    def loop(typing: Any, left: Any, right: Any, width: Any, ahead: Any, size: Any, totals: Any, side: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            *starts, width, ahead, size, totals, side = arguments
+            vector, index = ir.VectorType(context.get_data_type(left.dtype), 256 // left.dtype.bitwidth), width.type
+            sums = {pair: cgutils.alloca_once_value(builder, vector(None)) for pair in pairs}
+            with cgutils.for_range_slice(builder, index(0), width, index(vector.count)) as (column, _):
+                _prefetch(builder, _offset(builder, ahead, column, size))
+                for pair, total in sums.items():
+                    places = (
+                        builder.gep(start, [builder.add(column, index(row * PITCH))])
+                        for start, row in zip(starts, pair, strict=True)
+                    )
+                    a, b = (_load(builder, place, vector) for place in places)
+                    builder.store(_multiply_add(builder, a, b, builder.load(total)), total)
+            for (row, other), total in sums.items():
+                place = builder.gep(totals, [builder.add(builder.mul(side, index(row)), index(other))])
+                found = context.cast(builder, _sum_lanes(builder, builder.load(total)), left.dtype, types.float64)
+                builder.store(builder.fadd(builder.load(place), found), place)
 
-        def rows(start: Any, count: int, column: Any) -> Any:
-            return [
-                _load(builder, builder.gep(start, [builder.add(column, index(row * PITCH))]), vector)
-                for row in range(count)
-            ]
+        return types.void(left, right, types.intp, types.intp, types.intp, totals, types.intp), generate
 
-        with cgutils.for_range_slice(builder, index(0), arguments[2], index(vector.count)) as (column, _):
-            _prefetch(builder, _offset(builder, arguments[3], column, arguments[4]))
-            others = rows(arguments[1], 3, column)
-            for total, (a, b) in zip(sums, itertools.product(rows(arguments[0], 4, column), others), strict=True):
-                builder.store(_multiply_add(builder, a, b, builder.load(total)), total)
-        return context.make_tuple(builder, signature.return_type, [_sum_lanes(builder, builder.load(s)) for s in sums])
-
-    return types.UniTuple(left.dtype, 12)(left, right, types.intp, types.intp, types.intp), generate
+    return loop
 
 
 def _by_kind(builder: Any, kind: Any, emit: Callable[[int], None]) -> None:

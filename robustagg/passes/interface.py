@@ -52,6 +52,7 @@ class Passes:
         self.groups, self._unbounded = groups, set(unbounded)
         self._latest: tuple[Plan, list[PlainPasses]] | None = None
         self._probes: dict[int, Tensor] = {}
+        self._basis: np.ndarray = np.empty((0, 0))
 
     def dimensions(self, group: int) -> float:
         """No more coordinates than this are needed for the updates."""
@@ -115,20 +116,20 @@ class Passes:
     def probe(self, plan: Plan, coefficients: Tensor, afresh: bool) -> float:
         """Work out Σ coefficient × row, and give its distance from the directions that `extend` has added since."""
         probe = self._probes[plan.group] = _joined([part.weighted_sum(coefficients) for part in self._parts(plan)])
-        if afresh:
-            self._basis = probe.new_empty(0, len(probe))
-        outside = probe.clone()
+        # einsum keeps to this thread. torch's and BLAS's other threads would go on spinning beside the next pass.
+        self._basis, outside = np.empty((0, len(probe))) if afresh else self._basis, probe.numpy().copy()
         # Twice, since what remains may be no larger than the first round's rounding.
         for _ in range(0 if afresh else 2):
-            outside.addmv_(self._basis.T, self._pool(self._basis @ outside, "sum"), alpha=-1)
-        length = math.sqrt(self._pool(outside.square().sum(), "sum"))
-        self._direction = outside.div_(length)
+            overlap = self._pool(torch.from_numpy(np.einsum("kd,d->k", self._basis, outside)), "sum")
+            outside -= np.einsum("kd,k->d", self._basis, overlap.numpy())
+        length = math.sqrt(self._pool(torch.tensor(np.einsum("d,d", outside, outside), device="cpu"), "sum"))
+        self._direction = np.divide(outside, length or 1, out=outside)
         return length
 
     def extend(self, plan: Plan, coordinates: Tensor) -> tuple[Tensor, Tensor | None]:
         """Add the last probe's direction to the rows' coordinates. In float64, give the squared heights above them."""
-        self._basis = torch.cat([self._basis, self._direction[None]])
-        parts = self._with_parts(plan, self._basis)
+        self._basis = np.vstack([self._basis, self._direction])
+        parts = self._with_parts(plan, torch.from_numpy(self._basis))
         along = torch.stack([part.dots(basis[-1]) for part, basis in parts]).sum(0)
         coordinates = torch.column_stack([coordinates, self._pool(along, "sum")])
         if plan.dtype != torch.float64:

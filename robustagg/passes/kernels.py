@@ -26,13 +26,13 @@ from robustagg.passes.instructions import (
     SQUARE,
     SUBTRACT,
     at,
-    multiply_block,
+    multiply,
     sweep,
     take_turn,
     write,
 )
 
-LONG_SPAN = 4 * SPAN
+LONG_SPAN = 16 * SPAN
 """Where the rows need not be in the cache together, memory is read fastest in longer runs."""
 LONG_PITCH = LONG_SPAN + PITCH - SPAN
 _LONGEST_SUM = 256
@@ -55,32 +55,35 @@ def _row_loop(action: int) -> Any:
 
     @_helper
     def over_row(tile: Any, row: int, scaled: int, less: Any, out: Any, factor: Any) -> Any:
-        """Sweep one row of a tile, whose columns may go on into later entries, and prefetch the next row."""
+        """Sweep one row of a tile, whose columns may go on into later entries."""
         table, offsets, factors, rows, entry, first, width = tile
         done, total = 0, 0.0
         while done < width:
-            skip, end = first + done - offsets[entry], min(offsets[entry + 1] - first, width)
-            own, following = 3 * (entry * rows + row), 3 * (entry * rows + min(row + 1, rows - 1))
+            skip, left = first + done - offsets[entry], offsets[entry + 1] - first
+            end, own = min(left, width, done + SPAN), 3 * (entry * rows + row)
             source = (table[own] + skip * table[own + 2], table[own + 1], table[own + 2])
-            ahead = table[following] + skip * table[following + 2]
             abc = (factors[3 * scaled], factors[3 * scaled + 1], factors[3 * scaled + 2])
-            total += loop(source, ahead, done, end - done, less, out, abc, factor)
-            done, entry = end, entry + 1
+            total += loop(source, done, end - done, less, out, abc, factor)
+            done, entry = end, entry + (end == left)
         return total
 
     return over_row
 
 
 _copy, _subtract, _dot, _square = map(_row_loop, (COPY, SUBTRACT, DOT, SQUARE))
+_four_by_two, _four_by_three = (multiply([(i, k) for i in range(4) for k in range(count)]) for count in (2, 3))
+_triangle = multiply([(i, k) for i in range(4) for k in range(i + 1)])
 
 
 @_helper
-def _open(table: Any, offsets: Any, factors: Any, centre: int, entry: int, first: int, span: int, scratch: Any) -> Any:
+def _open(
+    table: Any, offsets: Any, factors: Any, centre: int, entry: int, first: int, last: int, span: int, scratch: Any
+) -> Any:
     """The tile that starts at column `first`, in `entry` or a later one. Scratch row 1 gets the centre's values."""
     while offsets[entry + 1] <= first:
         entry += 1
     rows = table.shape[1]
-    tile = (at(table, 0), at(offsets, 0), at(factors, 0), rows, entry, first, min(span, offsets[-1] - first))
+    tile = (at(table, 0), at(offsets, 0), at(factors, 0), rows, entry, first, min(span, last - first))
     _copy(tile, centre, rows, at(scratch, 0), at(scratch, span + PITCH - SPAN), scratch[0])
     return tile, entry
 
@@ -90,25 +93,33 @@ def gram(
     table: Any, offsets: Any, centre: int, factors: Any, run: int, counter: Any, scratch: Any, totals: Any
 ) -> None:
     """Each run's total gets the lower triangle. It and `scratch` have three spare rows, as blocks overhang."""
-    rows, entry = table.shape[1], _START
+    rows, side, entry = table.shape[1], totals.shape[1], _START
     for _ in range(len(totals)):
         turn = take_turn(at(counter, 0))
-        for first in range(turn * run, min((turn + 1) * run, offsets[-1]), SPAN):
-            tile, entry = _open(table, offsets, factors, centre, entry, first, SPAN, scratch)
+        last = min((turn + 1) * run, offsets[-1])
+        for first in range(turn * run, last, SPAN):
+            tile, entry = _open(table, offsets, factors, centre, entry, first, last, SPAN, scratch)
             for row in range(rows):
                 _copy(tile, row, row, at(scratch, PITCH), at(scratch, (row + 2) * PITCH), scratch[0])
-            fetched = 0
+            fetched = _START
             for i in range(0, rows, 4):
-                for k in range(0, min(i + 4, rows), 3):
+                k = _START
+                while k <= i:
                     # Each block fetches one row of the next tile.
-                    row, fetched = min(fetched, rows - 1), fetched + 1
-                    size = table[entry, row, 2] * (fetched <= rows)
-                    ahead = table[entry, row, 0] + (first + SPAN - offsets[entry]) * size
-                    sums = multiply_block(
-                        at(scratch, (i + 2) * PITCH), at(scratch, (k + 2) * PITCH), tile[6], ahead, size
-                    )
-                    for place in range(12):
-                        totals[turn, i + place // 3, k + place % 3] += sums[place]
+                    coming, fetched = min(fetched, rows - 1), fetched + 1
+                    size = table[entry, coming, 2] * (fetched <= rows)
+                    ahead = table[entry, coming, 0] + (first + SPAN - offsets[entry]) * size
+                    left, right = at(scratch, (i + 2) * PITCH), at(scratch, (k + 2) * PITCH)
+                    total = at(totals, (turn * side + i) * side + k)
+                    if k == i:
+                        _triangle(left, left, tile[6], ahead, size, total, side)
+                        k += 4
+                    elif (i - k) % 3:
+                        _four_by_two(left, right, tile[6], ahead, size, total, side)
+                        k += 2
+                    else:
+                        _four_by_three(left, right, tile[6], ahead, size, total, side)
+                        k += 3
 
 
 @_kernel
@@ -119,8 +130,9 @@ def dots(
     entry, own = _START, at(scratch, LONG_PITCH)
     for _ in range(len(totals)):
         turn = take_turn(at(counter, 0))
-        for first in range(turn * run, min((turn + 1) * run, offsets[-1]), LONG_SPAN):
-            tile, entry = _open(table, offsets, factors, centre, entry, first, LONG_SPAN, scratch)
+        last = min((turn + 1) * run, offsets[-1])
+        for first in range(turn * run, last, LONG_SPAN):
+            tile, entry = _open(table, offsets, factors, centre, entry, first, last, LONG_SPAN, scratch)
             for row in range(table.shape[1]):
                 if len(vector):
                     totals[turn, row] += _dot(tile, row, row, own, at(vector, first), scratch[0])
@@ -137,36 +149,30 @@ def weighted_sum(
     run: int,
     counter: Any,
     scratch: Any,
-    negated: Any,
+    wide: Any,
     coefficients: Any,
     outputs: Any,
     with_centre: bool,
 ) -> None:
     """Write Σ coefficient × row, plus the centre if asked, to `outputs`: a row like the table's for each entry."""
-    rows, entry, partial, total = table.shape[1], _START, at(scratch, 2 * LONG_PITCH), at(negated, 0)
+    rows, entry, partial, total = table.shape[1], _START, at(scratch, 2 * LONG_PITCH), at(wide, 0)
     for _ in range(offsets[-1] // run + 1):
         turn = take_turn(at(counter, 0))
-        for first in range(turn * run, min((turn + 1) * run, offsets[-1]), LONG_SPAN):
-            tile, entry = _open(table, offsets, factors, centre, entry, first, LONG_SPAN, scratch)
+        last = min((turn + 1) * run, offsets[-1])
+        for first in range(turn * run, last, LONG_SPAN):
+            tile, entry = _open(table, offsets, factors, centre, entry, first, last, LONG_SPAN, scratch)
+            for j in range(tile[6]):
+                partial[j] = 0
             for row in range(rows):
-                if coefficients[row] != 0:
+                if coefficients[row] != 0 and row != centre:
                     _subtract(tile, row, row, at(scratch, LONG_PITCH), partial, coefficients[row])
-                if (row + 1) % _LONGEST_SUM == 0 or row + 1 == rows:
-                    for j in range(LONG_SPAN):
+                if rows > _LONGEST_SUM and ((row + 1) % _LONGEST_SUM == 0 or row + 1 == rows):
+                    for j in range(tile[6]):
                         total[j] = (total[j] if row >= _LONGEST_SUM else 0.0) + partial[j]
-                        partial[j] = 0
-            done, later = 0, entry
+                        partial[j] = total[j] if row + 1 == rows else 0.0
+            base, done, later = at(scratch, LONG_PITCH * with_centre), 0, entry
             while done < tile[6]:
-                skip, end, size = (
-                    first + done - offsets[later],
-                    min(offsets[later + 1] - first, tile[6]),
-                    outputs[later, 2],
-                )
-                write(
-                    (outputs[later, 0] + skip * size, outputs[later, 1], size),
-                    done,
-                    end - done,
-                    at(scratch, LONG_PITCH * with_centre),
-                    total,
-                )
+                skip, end = first + done - offsets[later], min(offsets[later + 1] - first, tile[6])
+                size = outputs[later, 2]
+                write((outputs[later, 0] + skip * size, outputs[later, 1], size), done, end - done, base, partial)
                 done, later = end, later + 1

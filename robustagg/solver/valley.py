@@ -7,7 +7,7 @@ take for ever to descend. A search along it places the next stage's anchor at th
 import torch
 from torch import Tensor
 
-from robustagg.solver.cloud import split_along, weighted_median
+from robustagg.solver.cloud import coordinate_median, split_along, weighted_median
 
 _ON_THE_LINE = 1e-13
 """If all points are nearer to the line than this share of their distance, they are off it by rounding alone."""
@@ -24,7 +24,7 @@ def lowest_along(offsets: Tensor, weights: Tensor, direction: Tensor) -> tuple[f
     off_the_line = across > _ON_THE_LINE * along.abs().clamp(min=weighted_median(along.abs(), weights))
     collinear = not weights[off_the_line].any()
     if collinear:
-        across.zero_()
+        return float(coordinate_median(along[:, None], weights)), True
     # Searching in asinh(t) gives every scale the same relative precision, so a far point cannot blunt the search.
     low, high = (torch.asinh(end / _FINEST).expand(2, 1) for end in along.aminmax())
     levels = along.new_tensor([[-_LEVEL], [_LEVEL]])
@@ -36,7 +36,7 @@ def lowest_along(offsets: Tensor, weights: Tensor, direction: Tensor) -> tuple[f
     ends = low.sinh() * _FINEST
     # A level stretch ends on points; taking their own coordinates makes a tie's midpoint exact.
     gap, nearest = (along - ends).abs().min(1)
-    return float(torch.where(gap <= 1e-11 * ends[:, 0].abs(), along[nearest], ends[:, 0]).mean()), collinear
+    return float(torch.where(gap <= 1e-11 * ends[:, 0].abs(), along[nearest], ends[:, 0]).mean()), False
 
 
 def _slopes(positions: Tensor, along: Tensor, across: Tensor, weights: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The demo's Flower client. The last three of the ten can be told to misbehave."""
+"""The demo's Flower client. The last three of the ten can be told to misbehave. Their data differ greatly."""
 
 from functools import cache
 
@@ -10,10 +10,11 @@ from torch import nn
 
 from robustagg.experiments.data import Dataset, load_data
 from robustagg.experiments.grid.models import mlp
-from robustagg.experiments.splits import IID
+from robustagg.experiments.splits import Dirichlet
 
 CLIENTS = 10
-CORRUPTIONS = {7: "sends its update reversed, times 10", 8: "sends noise", 9: "trains on wrong labels"}
+CORRUPTIONS = {7: "sends its update reversed", 8: "sends noise", 9: "sends its update reversed, times 10"}
+_REVERSALS = {7: 1, 9: 10}
 _EPOCHS, _BATCH, _RATE = 3, 16, 0.1
 
 app = ClientApp()
@@ -38,14 +39,17 @@ def train(message: Message, context: Context) -> Message:
     fault = client if config["corrupt"] else None
     torch.manual_seed(CLIENTS * int(str(config["server-round"])) + client)
 
-    share = IID()(digits().train_labels.numpy(), CLIENTS, np.random.default_rng(0))[client]
+    share = Dirichlet(0.2)(digits().train_labels.numpy(), CLIENTS, np.random.default_rng(0))[client]
     inputs, labels = digits().train_inputs[share], digits().train_labels[share]
     model = build_model(start)
-    _fit(model, inputs, 9 - labels if fault == 9 else labels)
+    _fit(model, inputs, labels)
 
     state = model.state_dict()
-    if fault == 7:
-        state = {key: before - 10 * (state[key] - before) for key, before in start.to_torch_state_dict().items()}
+    if fault in _REVERSALS:
+        state = {
+            key: before - _REVERSALS[fault] * (state[key] - before)
+            for key, before in start.to_torch_state_dict().items()
+        }
     elif fault == 8:
         state = {key: 10 * torch.randn_like(value) for key, value in state.items()}
     metrics = MetricRecord({"num-examples": len(share)})

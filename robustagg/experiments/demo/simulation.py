@@ -11,6 +11,7 @@ from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import FedAvg
 from flwr.simulation import run_simulation
 
+from robustagg import Reputation
 from robustagg.experiments.demo import client
 from robustagg.flower import FedGeometricMedian
 from robustagg.flower.messages import wait_for_nodes
@@ -24,22 +25,30 @@ def simulate(rounds: int, out: Path) -> None:
         wait_for_nodes(grid, client.CLIENTS)
         queries = [Message(RecordDict(), node, MessageType.QUERY) for node in grid.get_node_ids()]
         names = {r.metadata.src_node_id: r.content["metrics"]["client"] for r in grid.send_and_receive(queries)}
-        ours = FedGeometricMedian(fraction_evaluate=0.0)
-        accuracy = {
-            "FedAvg, no corruption": _train(FedAvg(fraction_evaluate=0.0), grid, rounds, corrupt=False),
-            "FedAvg": _train(FedAvg(fraction_evaluate=0.0), grid, rounds, corrupt=True),
-            "FedGeometricMedian": _train(ours, grid, rounds, corrupt=True),
+        ours = FedGeometricMedian(fraction_evaluate=0.0, reputation=Reputation())
+        strategies = {
+            "FedAvg, no corruption": FedAvg(fraction_evaluate=0.0),
+            "FedAvg": FedAvg(fraction_evaluate=0.0),
+            "plain median": FedGeometricMedian(fraction_evaluate=0.0),
+            "with reputation": ours,
         }
-        influence = [ours.last_round.influence[node] for node in sorted(names, key=lambda node: str(names[node]))]
-        out.write_text(json.dumps({"accuracy": accuracy, "influence": influence}))
+        accuracy = {
+            name: _train(name, each, grid, rounds, corrupt=bool(place))
+            for place, (name, each) in enumerate(strategies.items())
+        }
+        nodes, report = sorted(names, key=lambda node: str(names[node])), ours.last_round
+        trust, suspects = (
+            [(report.trust or {})[node] for node in nodes],
+            [report.suspects.get(node, "") for node in nodes],
+        )
+        out.write_text(json.dumps({"accuracy": accuracy, "trust": trust, "suspects": suspects}))
 
     backend: Any = {"client_resources": {"num_cpus": 1, "num_gpus": 0}, "init_args": {"num_cpus": 2}}
     run_simulation(server, client.app, client.CLIENTS, backend_config=backend)
 
 
-def _train(strategy: FedAvg, grid: Grid, rounds: int, corrupt: bool) -> list[float]:
+def _train(name: str, strategy: FedAvg, grid: Grid, rounds: int, corrupt: bool) -> list[float]:
     curve: list[float] = []
-    name = f"{type(strategy).__name__}, {len(client.CORRUPTIONS) if corrupt else 'none'} corrupted"
 
     def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord:
         predictions = client.build_model(arrays)(client.digits().test_inputs).argmax(1)
