@@ -65,7 +65,7 @@ def test_the_public_signatures_are_as_released():
     [
         (["--version"], [f"robustagg {robustagg.__version__}"]),
         (["demo", "--help"], ["--rounds", "--plot"]),
-        (["experiment", "--help"], ["GRID.toml", "--out", "--jobs"]),
+        (["experiment", "--help"], ["GRID.toml", "--out", "--jobs", "--init", "--ray"]),
         (["paper", "--help"], ["--quick", "--out", "--jobs"]),
     ],
 )

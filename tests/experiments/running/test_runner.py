@@ -1,4 +1,5 @@
 import csv
+import json
 import shutil
 import socket
 import subprocess
@@ -184,6 +185,18 @@ def test_format_1_files_open_and_resume(tmp_path, trained):
         ("ours", "crash(value=nan)", None),
         ("ours", "backdoor(target=1, brightness=3)", None),
     ]
+    assert run_experiment(folder / "grid.toml", folder, progress=False) == stored
+    assert not trained
+
+
+def test_format_2_files_open_and_resume(tmp_path, trained):
+    """The folder was written by the first release of this format. It must never be regenerated."""
+    folder = shutil.copytree(FORMAT_1.with_name("format_2"), tmp_path / "stored")
+    stored = load_results(folder)
+    on_disk = [json.loads(path.read_text())["run"] for path in (folder / "runs").iterdir()]
+    assert {run.attack: (list(run.recall), list(run.suspects), run.triggers) for run in stored} == {
+        run["attack"]: (run["recall"], run["suspects"], run["triggers"]) for run in on_disk
+    }
     assert run_experiment(folder / "grid.toml", folder, progress=False) == stored
     assert not trained
 
