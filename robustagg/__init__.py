@@ -1,4 +1,4 @@
-"""The exact geometric median for Flower and PyTorch."""
+"""Robust aggregation for Flower and PyTorch: the exact geometric median, and a reputation for each client."""
 
 from importlib import import_module
 from types import ModuleType

@@ -1,6 +1,10 @@
 """The manual's samples run, and its links lead somewhere."""
 
+import ast
 import re
+import shlex
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -13,6 +17,7 @@ from tests.support.federation import MODEL, LocalGrid, client, initial_parameter
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 ONE_RANK = """
 import torch.distributed as dist
 dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
@@ -25,7 +30,9 @@ def samples(page, language):
     return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if samples(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if samples(page, "python") and page != TUTORIAL], ids=lambda page: page.name
+)
 def test_the_python_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = samples(page, "python")
@@ -49,3 +56,41 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.xdist_group("ray")
+def test_the_tutorial(tmp_path):
+    stock, change = re.findall(r"^```python\n(.*?)^```", TUTORIAL.read_text("utf-8"), re.M | re.S)
+    commands = [
+        shlex.split(line)[1:] for line in samples(TUTORIAL, "sh").splitlines() if line.startswith("python my_app")
+    ]
+    server = shutil.copytree(ROOT / "examples" / "flower_app", tmp_path / "my_app") / "digits_app" / "server_app.py"
+    imports, line = change.split("\n\n")
+    mended = f"{imports}\n" + re.sub(r"strategy = .*", line.strip(), stock)
+    assert line.strip() in server.read_text("utf-8")
+
+    accuracies = []
+    for source, command in zip((stock, stock, mended), commands, strict=True):
+        server.write_text(source, "utf-8")
+        log = subprocess.check_output(
+            [sys.executable, *command], cwd=tmp_path, text=True, timeout=300, stderr=subprocess.STDOUT
+        )
+        accuracies.append(float(re.search(r"final accuracy: (\S+)", log)[1]))
+    assert accuracies[1] < 0.3 < 0.9 < min(accuracies[::2])
+    suspects = set(re.findall(r"Suspect node (\d+)", log))
+    assert len(suspects) == 3
+    assert set(re.findall(r"(\d+) +3 +0 +3 +0", log.partition("Nodes in the training rounds")[2])) == suspects
+
+
+def test_every_logged_warning_can_be_looked_up():
+    known = re.findall(
+        r"`([^`]+)`", "".join(re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "faq.md").read_text("utf-8"), re.M))
+    )
+    messages = [
+        next(part.value for part in node.args if isinstance(part, ast.Constant))
+        for path in (ROOT / "robustagg").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Call) and re.match(r"log\(WARNING, ['\"]|[\w.]+\.once\(", ast.unparse(node))
+    ]
+    assert len(messages) > 15
+    assert not [text for text in messages if not any(start in text.replace("%s.", "MyStrategy.") for start in known)]

@@ -2,7 +2,6 @@
 
 import re
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
@@ -65,12 +64,6 @@ def test_local_steps_name_the_corrupted_rank(capfd):
     printed = capfd.readouterr().out
     assert float(re.search(r"final loss: (\S+)", printed)[1]) < 0.01
     assert re.findall(r"^rank (\d)", printed, re.M) == ["3"]
-
-
-@pytest.mark.xdist_group("ray")
-def test_the_flower_app(capfd):
-    assert subprocess.call([sys.executable, EXAMPLES / "flower_app" / "run.py"], timeout=300) == 0
-    assert float(re.search(r"final accuracy: (\S+)", capfd.readouterr().out)[1]) > 0.9
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.name)

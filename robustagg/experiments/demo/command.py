@@ -70,7 +70,7 @@ def _draw(curves: dict[str, list[float]], trust: list[float], path: Path) -> Non
         members = [i for i in range(CLIENTS) if (i in CORRUPTIONS) == corrupted]
         right.bar(members, [trust[i] for i in members], color=colour, label=label)
     right.set(title="Trust under reputation", xlabel="client", xticks=range(CLIENTS))
-    right.legend(loc="upper right")
+    right.legend(loc="upper right", handlelength=1, borderaxespad=0.3, fontsize="small")
     for panel in (left, right):
         panel.yaxis.set_major_formatter(PercentFormatter(1))
     figure.savefig(path, dpi=110)
