@@ -11,7 +11,7 @@ from robustagg.errors import TooFewUpdates, check_integer, quote
 from robustagg.flower.callers import last_round_number
 from robustagg.flower.idle import without_examples
 from robustagg.flower.ledger import Ledger, RoundReport, log_replies
-from robustagg.flower.metrics import agreed_forms, median_metrics, metric_fault, with_complete_metrics
+from robustagg.flower.metrics import agreed_forms, median_metrics, metric_fault, with_complete_metrics, within_reach
 from robustagg.flower.notices import Notices
 from robustagg.flower.npy import Arrays
 from robustagg.flower.replies import Reply, in_canonical_order, name_failures
@@ -115,10 +115,14 @@ class Aggregator:
         metrics = self._metrics(replies, (), metrics_function) | _account(replies)
         return Outcome(None, [reply for reply in replies if not reply.fault], metrics)
 
-    def median_metrics(self, accepted: Sequence[Reply]) -> dict[str, Any]:
-        empty = without_examples(dict(enumerate(accepted)))
-        voters = [reply for index, reply in enumerate(accepted) if index not in empty]
-        return median_metrics(voters, self.weighting.weights(voters)) if voters else {}
+    def median_metrics(self, accepted: Sequence[Reply], idle: Collection[int] = ()) -> dict[str, Any]:
+        """`idle` are places in `accepted`. Those nodes abstain, except where a metric would be beyond reach."""
+        idle = set(idle) if 0 < 2 * len(idle) <= len(accepted) else without_examples(dict(enumerate(accepted)))
+        everyones = median_metrics(accepted, self.weighting.weights(accepted)) if accepted else {}
+        if not idle:
+            return everyones
+        active = [reply for index, reply in enumerate(accepted) if index not in idle]
+        return everyones | within_reach(median_metrics(active, self.weighting.weights(active)), active, len(idle))
 
     def _receive(self, replies: Sequence[Reply]) -> tuple[list[Reply], list[Hashable]]:
         named, unheard = name_failures(replies, self.asked)
@@ -153,8 +157,8 @@ class Aggregator:
                 return dict(function([reply.original for reply in with_complete_metrics(accepted)]))
             except Exception as error:  # One client's odd metrics must not end the run.
                 log(WARNING, "Using medians, since the metrics aggregation function raised %s", quote(error, 200))
-        active = [reply for index, reply in enumerate(replies) if not reply.fault and index not in idle]
-        return self.median_metrics(active if 2 * len(active) >= len(accepted) else accepted)
+        places = [index for index, reply in enumerate(replies) if not reply.fault]
+        return self.median_metrics(accepted, [place for place, index in enumerate(places) if index in idle])
 
 
 def _report(replies: Sequence[Reply], vote: Vote | None, with_trust: bool) -> RoundReport:

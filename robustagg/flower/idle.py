@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from robustagg.geometry.measure import lengths_from_origin
 from robustagg.inputs.containers import Key
 from robustagg.inputs.round import Round
 from robustagg.passes import is_finite
+from robustagg.solver.cloud import coordinate_median
 
 _LONGEST_STEP = 4
 """In units of the distance that most nodes, idle ones included, stayed within."""
@@ -34,20 +36,37 @@ def idle_clients(round: Round, replies: Sequence[Reply]) -> set[int]:
     return idle
 
 
-def is_overreach(round: Round, outputs: Mapping[Key, Tensor], voters: Collection[int], idle: int) -> bool:
-    """Whether the voters' result lies much further from the model than most of the nodes went.
+def is_beyond_reach(length: float, voters_lengths: Collection[float], idle: int) -> bool:
+    """Whether the voters' result went much further than most of the nodes, of which the idle went nowhere.
 
     A minority of all nodes can be most of those that vote, but it cannot inflate that distance.
     """
-    place = (len(voters) + idle) // 2 - idle
-    if place < 0:
+    ordered = [0.0] * idle + sorted(voters_lengths)
+    return not length <= _LONGEST_STEP * ordered[len(ordered) // 2]
+
+
+def is_overreach(round: Round, outputs: Mapping[Key, Tensor], voters: Collection[int], idle: int) -> bool:
+    """Whether the parameters as a whole are beyond reach."""
+    if not voters:
         return True
     with_result = {key: [*source, outputs[key]] for key, source in round.sources.items()}
     statistics = round.statistics | {key for key, out in outputs.items() if not is_finite(out)}
     extended = replace(round, sources=with_result, statistics=statistics)
     passes = extended.passes(outputs, extended.parameters().values(), {})
-    lengths = lengths_from_origin(passes, (*voters, round.total))
-    return bool(lengths[-1] > _LONGEST_STEP * lengths[:-1].sort().values[place])
+    *lengths, length = lengths_from_origin(passes, (*voters, round.total)).tolist()
+    return is_beyond_reach(length, lengths, idle)
+
+
+def curb_entries(round: Round, outputs: Mapping[Key, Tensor], idle: Collection[int]) -> None:
+    """Give each of these entries that is beyond reach the coordinate-wise median of all nodes, idle ones included."""
+    for key, out in outputs.items():
+        rows: Any = [round.sources[key][client] for client in round.clients]
+        sent = round.origin[key].double() if key in round.origin else 0.0
+        *lengths, length = (float((row.double() - sent).norm()) for row in (*rows, out))
+        active = [each for client, each in zip(round.clients, lengths, strict=True) if client not in idle]
+        if is_beyond_reach(length, active, len(lengths) - len(active)):
+            stacked = torch.stack([row.to(out.dtype).flatten() for row in rows])
+            out.copy_(coordinate_median(stacked, round.shares).view(out.shape))
 
 
 def _unchanged(round: Round, client: int, keys: Sequence[Key], end: int | None) -> bool:

@@ -1,11 +1,14 @@
 """The median of the clients' metrics."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 
 from robustagg.errors import quote
+from robustagg.flower.idle import is_beyond_reach
 from robustagg.flower.replies import Reply
 from robustagg.flower.weights import finite_number, usable_count
 from robustagg.solver.cloud import coordinate_median
@@ -49,6 +52,19 @@ def median_metrics(replies: Sequence[Reply], weights: Sequence[float]) -> dict[s
         shares = _vector([weights[index] for index in voters])
         medians[key] = coordinate_median(values, shares if shares.any() else shares + 1).view(form).tolist()
     return medians
+
+
+def within_reach(medians: Mapping[str, Any], voters: Sequence[Reply], idle: int) -> dict[str, Any]:
+    """Those of the voters' medians that a minority of all the nodes cannot have inflated."""
+
+    def size(value: Any) -> float:
+        return 0.0 if _form_of(value) is None else math.hypot(*_vector([value]).tolist())
+
+    return {
+        key: median
+        for key, median in medians.items()
+        if not is_beyond_reach(size(median), [size(reply.metrics.get(key)) for reply in voters], idle)
+    }
 
 
 def _vector(values: list) -> torch.Tensor:

@@ -1,6 +1,6 @@
 """Keep entries that look like variances positive, whatever they are called."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -14,20 +14,20 @@ _TELLING = 16
 """Weights of both signs are hardly ever this many in a row without a negative one."""
 
 
-def repair_variances(round: Round, outputs: Mapping[Key, Tensor], voters: Sequence[int]) -> list[Key]:
+def repair_variances(round: Round, outputs: Mapping[Key, Tensor]) -> list[Key]:
     """Undo the pull of a minority's negative values on entries that most nodes keep from being negative.
 
     Values that fell below half of both the old one and the coordinate-wise median become that median. Gives the keys.
     """
-    repaired, weights = [], round.weights[list(voters)]
+    repaired, weights = [], round.shares
     for key, out in outputs.items():
-        if key in round.statistics or not may_be_variance(old := _as_array(round.origin.get(key)), out.numel()):
+        if not may_be_variance(old := _as_array(round.origin.get(key)), out.numel()):
             continue
         values = out.numpy()
         fallen = values < (0 if old is None else old / 2)
         if not fallen.any():
             continue
-        rows = [row for voter in voters if (row := _as_array(round.sources[key][voter])) is not None]
+        rows = [row for client in round.clients if (row := _as_array(round.sources[key][client])) is not None]
         signless = torch.tensor([not has_negative(row) for row in rows], device="cpu")
         if 2 * weights[signless].sum() > weights.sum() and (not signless.all() or has_negative(values)):
             medians = coordinate_median(torch.from_numpy(np.stack([row[fallen] for row in rows], dtype=float)), weights)

@@ -11,7 +11,7 @@ from torch import Tensor
 from robustagg.aggregation import open_passes, run_pipeline
 from robustagg.defences.reputation.memory import Lesson
 from robustagg.errors import TooFewUpdates, list_some, quote
-from robustagg.flower.idle import idle_clients, is_overreach
+from robustagg.flower.idle import curb_entries, idle_clients, is_overreach
 from robustagg.flower.ledger import FEWEST_FOR_ROBUSTNESS
 from robustagg.flower.npy import NpyBuffer, npy_bytes
 from robustagg.flower.replies import Reply
@@ -41,33 +41,39 @@ def take_vote(
     outputs: dict[Key, Tensor] = {key: buffer.tensor() for key, buffer in buffers.items()}
     idle = idle_clients(round, replies)
 
-    def median_without(abstaining: Collection[int]) -> tuple[Round, Aggregation, Lesson | None]:
+    def weighed_without(abstaining: Collection[int]) -> Round:
         voters = [index for index in round.clients if index not in abstaining]
         shares = dict(zip(voters, weighting.weights([replies[index] for index in voters]), strict=True))
-        weighed = replace(round, weights=read_weights([shares.get(i, 0.0) for i in range(round.total)], round.total))
+        return replace(round, weights=read_weights([shares.get(i, 0.0) for i in range(round.total)], round.total))
+
+    def median_of(weighed: Round) -> tuple[Aggregation, Lesson | None]:
         result, lesson = run_pipeline(weighed, open_passes(weighed, outputs, options), options)
         _check_quorum(round, result.rejected, asked, fewest)
-        return weighed, result, lesson
+        return result, lesson
 
-    def voting() -> list[int]:
-        return [index for index in round.clients if index not in result.rejected and not (abstain and index in idle)]
-
-    # Whoever sets the quorum has said how few active nodes are enough.
-    trusted_few = fewest is not None and len(round.clients) - len(idle) >= fewest and 2 * len(idle) > len(round.clients)
-    abstain = bool(idle) and (trusted_few or 2 * len(idle) <= len(round.clients))
-    weighed, result, lesson = median_without(idle if abstain else ())
-    idle -= result.rejected.keys()
-    if abstain and not trusted_few and is_overreach(round, outputs, voting(), len(idle)):
-        abstain, (weighed, result, lesson) = False, median_without(())
-    if idle and not abstain:
+    everyone, abstain = weighed_without(()), 0 < 2 * len(idle) <= len(round.clients)
+    result, lesson = median_of(weighed_without(idle) if abstain else everyone)
+    everyone, idle = everyone.without(result.rejected), idle - result.rejected.keys()
+    if abstain and is_overreach(round, outputs, [i for i in everyone.clients if i not in idle], len(idle)):
+        abstain, (result, lesson) = False, median_of(everyone)
+    if abstain:
+        # These entries have medians of their own, which the length of the whole does not vouch for.
+        curb_entries(everyone, {k: out for k, out in outputs.items() if options.groups or k in round.statistics}, idle)
+    elif idle:
         log(
             WARNING,
-            "The model may not move: %d of %d nodes are idle, and they count as votes for standing still, since the "
-            "rest could be a faulty minority. Check that the clients train and return their new weights. If most "
-            "nodes are idle by design, set min_usable_replies to the number of active ones that you trust.",
-            *(len(idle), len(voting())),
+            "The model may not move: %d of %d nodes are idle, and are counted as wanting no change, since the rest "
+            "could be a faulty minority. Check that the clients train and return their new weights. If most nodes are "
+            "idle by design, have them reply with an error, and set min_usable_replies.",
+            *(len(idle), len(everyone.clients)),
         )
-    if repaired := repair_variances(weighed, outputs, voting()):
+    if 2 * len(idle) > len(everyone.clients):
+        # Beside a majority that stood still, every node that did its work looks far out.
+        result = replace(result, suspects={})
+    guarded = {
+        k: out for k, out in outputs.items() if k not in round.statistics or (abstain and out.is_floating_point())
+    }
+    if repaired := repair_variances(everyone, guarded):
         keys = list_some([quote(key) for key in repaired], 3)
         log(
             WARNING, "Some nodes sent negative values in %s, where most send none. Using coordinate-wise medians.", keys
@@ -75,6 +81,7 @@ def take_vote(
     if options.reputation and lesson:
         options.reputation._learn(lesson, round.step(outputs))
     outputs.clear()
+    guarded.clear()
     constants = round.layout.constants
     arrays = {
         str(key): buffers[key].finish() if key in buffers else npy_bytes(constants[key]) for key in round.layout.slots

@@ -1,9 +1,11 @@
 """Idle nodes abstain, but never so that a minority gets the round."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from tests.support.oracle import error_in_spreads
+from robustagg.flower.aggregator import Aggregator
 from tests.support.rounds import START, models, near
 
 STEPS = np.eye(40, dtype="f4")[:6]
@@ -33,7 +35,7 @@ def test_a_change_beyond_the_first_values_is_not_idleness(federate):
 def test_a_minority_of_all_nodes_cannot_steer(federate, idle, honest, hostile, caplog):
     result = federate(START, [START] * idle + models(near(1, honest) + near(1e6, hostile)))
     assert abs(result.model["w"]).max() < 1.5
-    assert "count as votes for standing still" in caplog.text
+    assert "counted as wanting no change" in caplog.text
 
 
 def test_one_claim_of_examples_does_not_silence_the_rest(federate):
@@ -41,6 +43,36 @@ def test_one_claim_of_examples_does_not_silence_the_rest(federate):
     np.testing.assert_allclose(result.model["w"], 1, atol=0.05)
 
 
-def test_an_explicit_quorum_lets_a_few_active_nodes_train(federate):
-    result = federate(START, [START] * 7 + models(near(1, 3)), min_usable_replies=3)
-    assert error_in_spreads(result.model["w"], near(1, 3)) <= 1e-5
+def test_a_low_quorum_hands_no_minority_the_round(federate):
+    result = federate(START, [START] * 4 + models(near(1e6, 1)), min_usable_replies=1)
+    assert not result.model["w"].any()
+
+
+def test_those_who_work_beside_an_idle_majority_are_no_suspects(federate):
+    assert federate(START, [START] * 5 + models(near(1, 2))).metrics["num-suspects"] == 0
+
+
+@pytest.mark.parametrize(("idle", "hostile"), [(3, 4), (4, 3)])
+@pytest.mark.parametrize(
+    ("name", "values", "options"),
+    [
+        ("running_var", [-1000] * 64, {"coordinatewise": [1]}),
+        ("running_var", [1000] * 64, {"coordinatewise": [1]}),
+        ("running_var", [-0.3] + [1] * 63, {"coordinatewise": [1]}),
+        ("unnamed", [-1.3] + [1] * 63, {}),
+        ("small", [100] * 64, {"groups": "entries"}),
+    ],
+)
+def test_most_of_the_active_cannot_choose_one_entry(federate, idle, hostile, name, values, options):
+    start = {"w": np.zeros(100_000, "f4"), name: np.ones(64, "f4")}
+    seconds = near(1.2, 3, 64) + [np.array(values, "f4")] * hostile
+    active = [{"w": w, name: second} for w, second in zip(near(5, 3 + hostile, 100_000), seconds, strict=True)]
+    result = federate(start, active + [start] * idle, **options)
+    assert 0 < result.model[name].min() <= result.model[name].max() < 2
+    np.testing.assert_allclose(result.model["w"], 5, atol=0.1)
+
+
+@pytest.mark.parametrize(("claimed", "expected"), [(1e9, 2), (3, 3)])
+def test_most_of_the_active_cannot_inflate_a_metric(claimed, expected):
+    replies = [SimpleNamespace(metrics={"loss": loss}, count=1) for loss in [0] * 3 + [2] * 3 + [claimed] * 4]
+    assert Aggregator({}).median_metrics(replies, idle=range(3)) == {"loss": expected}
