@@ -1,7 +1,7 @@
 """Keep a server optimiser's step off the statistics, before a user's subclass of it sees the outcome."""
 
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,8 @@ from robustagg.flower.variances import keep_positive
 from robustagg.inputs.containers import Key
 
 _OPTIMISER_STATE = ("current_arrays", "momentum_vector", "m_t", "v_t")
+_AVERAGE = FedAvg.aggregate_train
+_WRAPPING = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -22,23 +24,28 @@ class ServerStep:
     sent: ArrayRecord | None
     statistics: Collection[Key]
 
-    @contextmanager
-    def guarding(self, strategy: FedAvg) -> Iterator[None]:
-        """Slip a class in between the user's classes and Flower's, which is where `super()` leads."""
-        own = type(strategy)
-        flowers = next(kind for kind in own.__mro__ if kind.__module__.startswith("flwr."))
+    def run(self, strategy: FedAvg, server_round: int, reply: Message) -> tuple[ArrayRecord | None, Any]:
+        """Flower's method is wrapped for the while, since a subclass may reach it by `super()` or by name."""
+        flowers: Any = next(kind for kind in type(strategy).__mro__ if _is_flowers_step(kind))
+        guarded = False
 
         def aggregate_train(instance: FedAvg, server_round: int, replies: Iterable[Message]) -> Any:
-            return self._take(flowers, instance, server_round, replies)
+            nonlocal guarded
+            if instance is not strategy:
+                return original(instance, server_round, replies)
+            guarded = True
+            return self._take(original, strategy, server_round, replies)
 
-        guard = type(own.__name__, (flowers,), {"aggregate_train": aggregate_train})
-        strategy.__class__ = guard if own is flowers else type(own.__name__, (own, guard), {})
-        try:
-            # The step on a statistic is thrown away, so it may as well be NaN.
-            with np.errstate(invalid="ignore"):
-                yield
-        finally:
-            strategy.__class__ = own
+        # The step on a statistic is thrown away, so it may as well be NaN.
+        with _WRAPPING, np.errstate(invalid="ignore"):
+            original, flowers.aggregate_train = flowers.aggregate_train, aggregate_train
+            try:
+                stepped, metrics = strategy.aggregate_train(server_round, [reply])
+            finally:
+                flowers.aggregate_train = original
+        if stepped is not None and not guarded:
+            self._restore_statistics_and_dtypes(stepped)
+        return stepped, metrics
 
     def keep_variances_positive(self, stepped: ArrayRecord) -> list[str]:
         """In place. Gives the keys that were changed."""
@@ -51,24 +58,32 @@ class ServerStep:
                     changed.append(key)
         return changed
 
-    def _take(self, flowers: Any, strategy: FedAvg, server_round: int, replies: Iterable[Message]) -> Any:
+    def _take(self, step: Callable[..., Any], strategy: FedAvg, server_round: int, replies: Iterable[Message]) -> Any:
         if self.sent is not None and (
             list(self.sent) != list(self.median) or any(self._old(k) is None for k in self.median)
         ):
             # The optimiser would raise on a new layout, so it starts afresh from this round's median.
             vars(strategy).update({name: None for name in _OPTIMISER_STATE if hasattr(strategy, name)})
-            stepped, metrics = FedAvg.aggregate_train(strategy, server_round, replies)
+            stepped, metrics = _AVERAGE(strategy, server_round, replies)
             return stepped and ArrayRecord(dict(self.median)), metrics
-        stepped, metrics = flowers.aggregate_train(strategy, server_round, replies)
+        stepped, metrics = step(strategy, server_round, replies)
         if stepped is not None:
-            for key, array in self.median.items():
-                # FedAdam steps in float64, while the clients go on in the model's own dtype.
+            self._restore_statistics_and_dtypes(stepped)
+            self.keep_variances_positive(stepped)
+        return stepped, metrics
+
+    def _restore_statistics_and_dtypes(self, stepped: ArrayRecord) -> None:
+        """FedAdam steps in float64, while the clients go on in the model's own dtype."""
+        for key, array in self.median.items():
+            if key in stepped:
                 stepped[key] = (
                     array if key in self.statistics else Array(stepped[key].numpy().astype(array.dtype, copy=False))
                 )
-            self.keep_variances_positive(stepped)
-        return stepped, metrics
 
     def _old(self, key: str) -> np.ndarray | None:
         old = read_npy(self.sent[key].data) if self.sent is not None and key in self.sent else None
         return old if old is not None and old.shape == tuple(self.median[key].shape) else None
+
+
+def _is_flowers_step(kind: type) -> bool:
+    return kind.__module__.startswith("flwr.") and "aggregate_train" in vars(kind)

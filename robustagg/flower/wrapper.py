@@ -42,6 +42,8 @@ class RobustStrategy(MedianStrategy):
     def __init__(self, strategy: FedAvg, **options: Unpack[DefenceArguments]) -> None:
         if reason := _refusal(strategy):
             raise TypeError(f"strategy cannot be {type(strategy).__name__}: {reason}")
+        if misplaced := (options.keys() - DefenceArguments.__annotations__.keys()) & vars(strategy).keys():
+            raise TypeError(f"{min(misplaced)} is an argument of {type(strategy).__name__}; pass it to that strategy")
         self.strategy = strategy
         self._aggregator = Aggregator(options)
 
@@ -67,9 +69,9 @@ class RobustStrategy(MedianStrategy):
         self, server_round: int, median: ArrayRecord, outcome: Outcome
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         step = ServerStep(median, self._sent, outcome.statistics)
-        with self._only_reply(outcome, "train_metrics_aggr_fn") as reply, step.guarding(self.strategy):
+        with self._only_reply(outcome, "train_metrics_aggr_fn") as reply:
             reply.content[self.strategy.arrayrecord_key] = ArrayRecord(dict(median))
-            stepped, metrics = self.strategy.aggregate_train(server_round, [reply])
+            stepped, metrics = step.run(self.strategy, server_round, reply)
         if stepped is not None and (keys := step.keep_variances_positive(stepped)):
             self._aggregator.notices.once(
                 "The step of %s made %s negative, which looks like a variance. The model that is sent has the median "

@@ -1,6 +1,8 @@
+import pickle
+
 import numpy as np
 import pytest
-from flwr.app import MetricRecord
+from flwr.app import MetricRecord, RecordDict
 from flwr.serverapp import strategy as flower
 
 from robustagg.flower import FedGeometricMedian, RobustStrategy
@@ -95,3 +97,40 @@ def test_an_optimiser_survives_a_change_of_layout(make):
     strategy.strategy.fraction_evaluate = 0
     result = on_messages({"w": np.zeros(3, int), "bn": np.ones(2)}, models(near(1, 5)), rounds=3, strategy=strategy)
     np.testing.assert_allclose(result.model["w"], 1, atol=0.05)
+
+
+class ByName(flower.FedAdam):
+    def aggregate_train(self, server_round, replies):
+        pickle.dumps(type(self))
+        return flower.FedAdam.aggregate_train(self, server_round, replies)
+
+
+class ByType(flower.FedAdam):
+    def aggregate_train(self, server_round, replies):
+        return super(type(self), self).aggregate_train(server_round, replies)
+
+
+class OwnStep(flower.FedAvg):
+    def aggregate_train(self, server_round, replies):
+        (reply,) = replies
+        return to_record({key: 0.5 * array for key, array in to_arrays(reply.content["arrays"]).items()}), None
+
+
+@pytest.mark.parametrize("kind", [ByName, ByType, OwnStep])
+def test_statistics_bypass_the_step_however_a_subclass_takes_it(kind):
+    start = {"w": np.zeros(40, "f4"), "running_mean": np.zeros(3, "f4"), "count": np.array([0])}
+    replies = [{"w": row, "running_mean": np.full(3, 5, "f4"), "count": np.array([10])} for row in near(1, 5)]
+    method, grid = flower.FedAdam.aggregate_train, LocalGrid([replying(reply) for reply in replies])
+    model = to_arrays(RobustStrategy(kind(fraction_evaluate=0)).start(grid, to_record(start), num_rounds=1).arrays)
+    assert (model["running_mean"].tolist(), model["count"].tolist()) == ([5] * 3, [10])
+    assert [array.dtype for array in model.values()] == [array.dtype for array in start.values()]
+    assert flower.FedAdam.aggregate_train is method
+
+
+def replying(arrays):
+    return lambda *_: RecordDict({"arrays": to_record(arrays), "metrics": MetricRecord({"num-examples": 1})})
+
+
+def test_an_argument_of_the_inner_strategy_is_sent_there():
+    with pytest.raises(TypeError, match="argument of FedAvgM"):
+        RobustStrategy(flower.FedAvgM(), min_available_nodes=7)
