@@ -69,7 +69,9 @@ def read_array(value: Any) -> tuple[Tensor, Slot]:
     if hasattr(value, "to_numpy") and hasattr(value, "axes"):
         array = np.asarray(value)
         tensor, slot = _read_numpy(value.to_numpy(float, na_value=np.nan) if array.dtype == object else array, "numpy")
-        return tensor, slot._replace(labels=tuple(map(tuple, value.axes)))
+        # A missing label is NaN, which equals nothing.
+        labels = tuple(tuple(axis.to_numpy(object, na_value=None)) for axis in (a.to_flat_index() for a in value.axes))
+        return tensor, slot._replace(labels=labels)
     library: Library = "numpy"
     if isinstance(value, int | float | complex | list | tuple) and not isinstance(value, np.generic):
         library = "tuple" if isinstance(value, tuple) else "list"

@@ -55,7 +55,9 @@ def _commonest_outline(given: list[Slot], voters: int) -> Slot | None:
     if 2 * len(given) < voters:
         return None
     outline = _commonest(slot.outline for slot in given)
-    return _commonest(slot for slot in given if slot.outline == outline)
+    alike = [slot for slot in given if slot.outline == outline]
+    labelled = [slot.labels for slot in alike if slot.labels]
+    return _commonest(alike)._replace(labels=_commonest(labelled) if labelled else None)
 
 
 def _check_keys(given: set[Key], expected: set[Key]) -> None:
@@ -93,11 +95,18 @@ def _vote_slot(key: Key, layouts: Sequence[Layout], first: Sequence[Layout]) -> 
     if 2 * len(given) < len(layouts):
         # A minority must not choose the shape.
         return preferred[0] if given and preferred else None
+    # Where the others are split, a minority must not choose a dtype that is narrower than most.
+    narrowest = sorted(map(_width, given))[(len(given) - 1) // 2]
+    given = [slot for slot in given if _width(slot) >= narrowest]
     # Failing the origin's, the widest float, so that a tie loses no digits whatever the order.
     preferred += sorted(set(given), key=lambda s: (not s.dtype.is_floating_point, -s.dtype.itemsize, str(s)))
     dtype = _commonest((slot.dtype for slot in given), [slot.dtype for slot in preferred])
     # Voting among that dtype's own slots rules out pairs that cannot exist, such as bfloat16 in NumPy.
     return _commonest((slot for slot in given if slot.dtype == dtype), preferred)
+
+
+def _width(slot: Slot) -> tuple[bool, bool, bool, int]:
+    return slot.dtype.is_floating_point, slot.dtype != torch.bool, slot.narrow is None, slot.dtype.itemsize
 
 
 def _vote_constant(key: Key, layouts: Sequence[Layout], origin: Layout | None) -> object:

@@ -213,3 +213,19 @@ def test_masked_values_are_missing(mask):
     result = aggregate(mask(values, (values < -9000) & (np.arange(6) == 3)))
     assert list(result.rejected) == [7, 8]
     assert error_in_spreads(result.value, POINTS) <= 1e-5
+
+
+@pytest.mark.parametrize("narrow", [torch.bool, torch.int8, torch.float8_e4m3fn, torch.bfloat16])
+def test_a_minority_cannot_choose_a_narrow_dtype_where_the_others_are_split(narrow):
+    dtypes = [torch.float32] * 3 + [torch.float64] * 3 + [narrow] * 4
+    result = geometric_median([{"w": torch.full((2,), 0.4).to(dtype)} for dtype in dtypes])
+    assert result["w"].tolist() == pytest.approx([0.4, 0.4], abs=1e-6)
+
+
+def test_missing_labels_match_each_other():
+    assert not aggregate([pd.Series(row[:2], index=[0.0, np.nan]) for row in POINTS]).rejected
+
+
+def test_the_labels_are_voted_on_apart_from_the_dtype():
+    series = [pd.Series([1.0, 2.0], index=list(index)) for index in ("ba", "ba", "ab", "ab", "ab")]
+    assert list(aggregate([*series[:4], series[4].astype("f4"), np.ones(2)]).rejected) == [0, 1]
