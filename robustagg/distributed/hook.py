@@ -10,6 +10,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 
 from robustagg.distributed.ranks import Ranks
 from robustagg.distributed.reduction import job_for, reduce, write_back
@@ -25,7 +26,7 @@ def median_hook(
 ) -> torch.futures.Future[Tensor]:
     """Take the geometric median of each bucket of gradients: `model.register_comm_hook(None, median_hook)`.
 
-    A rank abstains on a parameter whose gradient is all zeros, as it is after `join()` or if the parameter was unused.
+    A rank abstains on a parameter that its backward pass did not reach, as after `join()` or if it was unused.
     If most of the others hold NaN or inf, the gradients become NaN, so that a gradient scaler skips the step.
 
     Args:
@@ -34,19 +35,33 @@ def median_hook(
     """
     arguments = dict(state) if isinstance(state, Mapping) else {"group": state}
     if isinstance(bucket, tuple):
-        return _at_once(arguments, bucket[0], [bucket[0].numel()])
+        return _at_once(arguments, bucket[0], [bucket[0].numel()], [True])
     buffer = bucket.buffer()
-    sizes = [buffer.numel()] if buffer.is_sparse else [gradient.numel() for gradient in bucket.gradients()]
+    gradients = [buffer] if buffer.is_sparse else bucket.gradients()
+    sizes = [gradient.numel() for gradient in gradients]
+    voting = [_has_values(gradient) or _is_reached(bucket, place) for place, gradient in enumerate(gradients)]
     if not buffer.is_cpu or Ranks(arguments.get("group"), buffer.device).wire != buffer.device:
         # A GPU's work is queued on the caller's stream, and NCCL must be called in one order.
-        return _at_once(arguments, buffer, sizes)
+        return _at_once(arguments, buffer, sizes, voting)
     finished: torch.futures.Future[Any] = torch.futures.Future()
-    task = _worker(os.getpid()).submit(_reduce, arguments, buffer, sizes)
+    task = _worker(os.getpid()).submit(_reduce, arguments, buffer, sizes, voting)
     task.add_done_callback(finished.set_result)
     with suppress(RuntimeError):  # A rank that has joined is in no backward pass.
         # This raises an error as it is, where the future would wrap it in a RuntimeError.
         torch.autograd.Variable._execution_engine.queue_callback(task.result)  # type: ignore[arg-type]
     return finished.then(lambda _: task.result())
+
+
+def _has_values(gradient: Tensor) -> bool:
+    values = gradient._values() if gradient.is_sparse else gradient.reshape(-1)
+    return bool(values[:_GLANCE].any() or values.any())
+
+
+def _is_reached(bucket: dist.GradBucket, place: int) -> bool:
+    """Zeros that were computed, as behind a layer that starts at zero, are a vote. Only DDP's filler is none."""
+    if torch._C._current_graph_task_id() < 0:
+        return False
+    return torch._C._will_engine_execute_node(get_gradient_edge(bucket.parameters()[place]).node)
 
 
 @cache
@@ -55,9 +70,11 @@ def _worker(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1, "robustagg")
 
 
-def _at_once(arguments: dict[str, Any], gradients: Tensor, sizes: Sequence[int]) -> torch.futures.Future[Tensor]:
+def _at_once(
+    arguments: dict[str, Any], gradients: Tensor, sizes: Sequence[int], voting: Sequence[bool]
+) -> torch.futures.Future[Tensor]:
     """DDP's Python reducer passes a gradient and its parameter, and ignores the future, so this works in place."""
-    reduced = _outside_the_compiler(arguments, gradients, sizes)
+    reduced = _outside_the_compiler(arguments, gradients, sizes, voting)
     future: torch.futures.Future[Tensor] = torch.futures.Future(devices=[] if reduced.is_cpu else [reduced.device])
     future.set_result(reduced)
     return future
@@ -68,7 +85,7 @@ def _outside_the_compiler(*arguments: Any) -> Tensor:
 
 
 @torch.no_grad()
-def _reduce(arguments: dict[str, Any], gradients: Tensor, sizes: Sequence[int]) -> Tensor:
+def _reduce(arguments: dict[str, Any], gradients: Tensor, sizes: Sequence[int], voting: Sequence[bool]) -> Tensor:
     options: Any = dict(arguments)
     team, jobs = Ranks(options.pop("group", None), gradients.device, _CHANNEL), []
     ends = torch.tensor([0, *sizes], device="cpu").cumsum(0).tolist()
@@ -81,8 +98,7 @@ def _reduce(arguments: dict[str, Any], gradients: Tensor, sizes: Sequence[int]) 
                 "call all_reduce_median on all the gradients in one tensor"
             )
         job = job_for(team, dense, options.pop("weights", None), options.pop("origin", None), options)
-        parts = job.flat.split(list(sizes))
-        jobs.append(job._replace(voting=[bool(part[:_GLANCE].any() or part.any()) for part in parts]))
+        jobs.append(job._replace(voting=voting))
         return jobs[0]
 
     for part, result in reduce(team, prepare, runs, apart=options.get("groups") == "entries"):

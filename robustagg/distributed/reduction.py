@@ -22,7 +22,7 @@ from robustagg.passes import SAMPLED_COLUMNS, difference
 from robustagg.report import Aggregation
 
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
-_AGREED = ("tensor's shape and dtype", "weights", "whether pre, graph or reputation is given")
+_AGREED = ("tensor's shape and dtype", "weights", "the options")
 
 
 def reduce(
@@ -103,6 +103,8 @@ def job_for(team: Ranks, tensor: Tensor, weights: Any, origin: Tensor | None, op
         raise TypeError(f"tensor must be dense and of a real floating dtype, got {tensor.layout} and {tensor.dtype}")
     if hasattr(tensor, "to_local"):
         raise TypeError("tensor must not be a DTensor; pass its to_local(), and the group of the ranks with that part")
+    if any(size > 1 and not stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True)):
+        raise ValueError("tensor must be writable, but it is expanded; pass its clone()")
     if origin is not None and not (isinstance(origin, Tensor) and origin.shape == tensor.shape):
         raise ValueError(f"origin must be a tensor of shape {(*tensor.shape,)}, got {quote(origin)}")
     flat = tensor.detach().to(team.wire).contiguous().view(-1)

@@ -21,7 +21,7 @@ from robustagg.options import Options
 from robustagg.passes import SAMPLED_COLUMNS, allocate
 from robustagg.report import Aggregation
 
-ABSTAINS = "sent only zeros"
+ABSTAINS = "did not use the parameter"
 _MOST_REHEARSING = 64
 """Each rank receives every rank's Gram matrix, which grows with the cube of their number."""
 _MOST_KEPT_BYTES = 1 << 27
@@ -67,7 +67,10 @@ class Slices:
         )
 
     def terms(self) -> tuple[object, ...]:
-        return self.job.description, self.job.weights.tolist(), (self.job.options.extra_rows, self._needs_leader)
+        options = self.job.options
+        steps = [(type(step).__name__, getattr(step, "f", None)) for step in options.pre]
+        rule = steps, options.tol, options.max_steps, options.extra_rows, self._needs_leader
+        return self.job.description, self.job.weights.tolist(), rule
 
     def header(self) -> Tensor:
         flat, digest = self.job.flat, 1 + zlib.crc32(repr(self.terms()).encode())

@@ -89,7 +89,7 @@ class Passes:
         masks = {
             key for key in (*parameters, *self._statistics(floating=True, bounded=True)) if self._is_mask(key, clients)
         }
-        masks = masks if parameters - masks else set()
+        masks = masks if self._anywhere(bool(parameters - masks)) else set()
         self.groups = [[key for key in group if key not in masks] for group in self.groups]
         self._unbounded, self._latest = self._unbounded | masks, None
         return self._anywhere(bool(masks))

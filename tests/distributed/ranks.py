@@ -80,6 +80,8 @@ def check_every_rank_raises(rank, size):
         (lambda: all_reduce_median(torch.ones(3, dtype=torch.int64 if rank else torch.float32)), "floating"),
         (lambda: all_reduce_median(torch.ones(3), tol=-1 if rank == 2 else None), "tol must"),
         (lambda: all_reduce_median(torch.ones(3), pre=[AdaptiveClipping(size)]), "f must"),
+        (lambda: all_reduce_median(torch.ones(3), pre=[AdaptiveClipping(rank % 2)]), "same on every rank"),
+        (lambda: all_reduce_median(torch.ones(1).expand(3) if rank == 1 else torch.ones(3)), "expanded"),
         (lambda: all_reduce_median(torch.ones(3), graph=nx.empty_graph), "connected"),
         (lambda: aggregate_shards(torch.ones(3 + (rank == 1), 2)), "number of clients"),
     ]:
@@ -210,6 +212,24 @@ def check_an_unused_head(rank, size):
         gradients = [head.weight.grad[0] for head in model.module[:2]]
         torch.testing.assert_close(gradients, [aggregate(inputs).value, inputs[:2].mean(0)])
     assert model.module[2].weight.grad is None
+
+
+def check_zeros_that_were_computed_are_votes(rank, size):
+    for value in (1e6, torch.nan):
+        layers = nn.Sequential(nn.Linear(5, 3, bias=False), nn.Linear(3, 1, bias=False))
+        nn.init.zeros_(layers[1].weight)
+        layers[0].weight.register_hook(lambda gradient, value=value: gradient + (value if rank == 2 else 0))
+        model = DistributedDataParallel(layers)
+        model.register_comm_hook({"groups": "entries"}, median_hook)
+        model(updates(size, 5)[rank]).backward()
+        assert not layers[0].weight.grad.any()
+
+
+def check_a_mask_that_is_alone_on_its_rank(rank, size):
+    mask = torch.tensor([0, -torch.inf])
+    result = aggregate_shards([{"w": row} if rank else {"mask": mask} for row in updates(5, 6)])
+    assert not result.rejected
+    assert rank or torch.equal(result.value["mask"], mask)
 
 
 def check_sparse_gradients(rank, size):
