@@ -82,7 +82,8 @@ def aggregate(
         origin: The model that the clients started from. It fixes the expected keys and shapes, the centre for clipping
             and the peers' start. By default zero, with the keys and shapes that most updates share.
         reputation: A `Reputation` to use and update. The result is then a mean of the clients that have earned trust,
-            within three spreads of the median. Give `origin` too if the updates are whole models.
+            within three spreads of the median, or else a short step if most of the round looks faulty. Give `origin`
+            too if the updates are whole models.
         ids: What the reputation knows each client by. By default its position.
         groups: "entries", or a function from an entry's key to a label. Each group gets its own median.
         differentiable: Give the result an autograd graph to the updates and the weights.

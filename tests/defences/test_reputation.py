@@ -165,6 +165,30 @@ def test_longer_steps_get_through_although_one_client_keeps_to_short_ones():
     assert result.value.mean() > 35
 
 
+@pytest.mark.parametrize(("hostile", "rounds_lost"), [(1, 0), (3, 0), (8, 1)])
+def test_a_minority_that_keeps_to_short_steps_takes_one_round_at_most(hostile, rounds_lost):
+    reputation, generator, steps = Reputation(), np.random.default_rng(0), []
+    for number in range(16):
+        updates = 0.1 + 0.01 * generator.normal(size=(20, 100))
+        if number >= 10:
+            updates[:hostile] *= -3.5
+            updates[hostile:] *= 6
+        steps.append(aggregate(updates, reputation=reputation).value.mean())
+    assert min(steps[10 + rounds_lost :]) > 0.4
+
+
+def test_three_clients_of_many_do_not_take_the_first_round():
+    updates = 0.1 + 0.1 * np.random.default_rng(0).normal(size=(50, 100))
+    updates[:3] *= -0.02
+    assert aggregate(updates, reputation=Reputation()).value.mean() > 0.08
+
+
+def test_rounding_is_no_response():
+    reputation, updates = Reputation(), 1 + torch.randn(10, 500, generator=torch.Generator().manual_seed(0))
+    trusts = [aggregate(updates, reputation=reputation).trust for _ in range(40)]
+    torch.testing.assert_close(trusts[-1], trusts[0], atol=0.01, rtol=0)
+
+
 @pytest.mark.parametrize("scale", [2.0**-900, 2.0**900])
 def test_any_scale(scale):
     plain, extreme = Reputation(), Reputation()

@@ -33,7 +33,7 @@ class Records:
     def __init__(self, records: Sequence[Record]) -> None:
         columns = np.array(records, dtype=float).reshape(-1, len(Record._fields)).T
         self.rounds, self.distance, self.allowance, self.company, self.copies = columns[:5]
-        self.response, self.trust, self.along = columns[5:8]
+        self.response, self.trust, self.along, self.last_round = columns[5:]
 
 
 class Verdicts(NamedTuple):

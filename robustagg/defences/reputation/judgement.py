@@ -18,6 +18,8 @@ WIDEST_REACH = 3.0
 _REACH = 1.5
 _SAME = 0.01
 """Updates within this many spreads of each other are copies."""
+_ROUNDING = 1e-4
+"""An update that changed by less than this share of its length gave no response."""
 
 
 class Judgement(NamedTuple):
@@ -47,7 +49,9 @@ def judge(
     lengths, present = _true(np.linalg.norm(updates, axis=1), unit), np.flatnonzero(weights)
     anchor = median_of(present, weights[present])
     if reputation._lengths:
-        aside = set_aside(lengths[present], weights[present], Records(records).trust[present], reputation._lengths)
+        known = Records([records[row] for row in present])
+        stayed = known.last_round == reputation._rounds
+        aside = set_aside(lengths[present], weights[present], known.trust, stayed, reputation._lengths)
     else:
         aside = set_aside_at_first(
             lengths[present], weights[present], _plausible(points[present], weights[present], anchor)
@@ -65,7 +69,9 @@ def judge(
         fair = median_of(voters, shares / copies.sum(1)).estimate.numpy() if copies.sum() > len(voters) else centre
         offsets = points[voters] - fair
         offsets = offsets if upper_median(np.linalg.norm(offsets, axis=1), shares) > 0 else points[voters] - centre
-        verdicts = weigh(past, offsets, copies, _true(_along(updates[voters], points[-1]), unit), shares)
+        now = _true(_along(updates[voters], points[-1]), unit)
+        now = np.where(abs(now - past.along) <= _ROUNDING * lengths[voters], past.along, now)
+        verdicts = weigh(past, offsets, copies, now, shares)
         votes = shares * Records(verdicts.records).trust
         if votes.any():
             # Distrusted clients near the median would otherwise make the spread look small.

@@ -11,30 +11,36 @@ LONGEST = 4
 DISTRUSTED = 0.2
 _RUINOUS = 20
 _FEWEST_SHORT = 3
+_LEAST_REST = 0.2 * (1 - 1e-12)
+"""The least share of the weight that a round goes on with. A smaller rest is more likely faulty than honest."""
 
 
-def set_aside(lengths: np.ndarray, weights: np.ndarray, trust: np.ndarray, recent: Sequence[float]) -> dict[int, str]:
-    """The rows that an overrun round goes on without, with their reasons.
+def set_aside(
+    lengths: np.ndarray, weights: np.ndarray, trust: np.ndarray, stayed: np.ndarray, recent: Sequence[float]
+) -> dict[int, str]:
+    """The rows that an overrun round goes on without, with their reasons. `stayed` marks those of the last round.
 
     All the others are short, so the step is too. A real change, such as a higher learning rate, gets through at once
-    if every client shows it, and otherwise when it has become the recent rounds' median.
+    if nearly every client shows it, in its second round if the same clients do, and else once it is the recent median.
     """
     moving = sorted(length for length in recent if length > 0)
     if not moving:
         return {}
-    usual = moving[(len(moving) - 1) // 2]
+    usual, shares = moving[(len(moving) - 1) // 2], weights / weights.sum()
+    if shares @ (stayed & (lengths > LONGEST * usual)) > 0.5:
+        usual = max(usual, recent[-1])
     long, distrusted = lengths > LONGEST * usual, trust < DISTRUSTED
     aside = long | distrusted
-    if max(weights @ long, weights @ distrusted) < weights.sum() / 2 * (1 - 1e-12) or aside.all():
+    if max(shares @ long, shares @ distrusted) < 0.5 * (1 - 1e-12) or shares @ ~aside < _LEAST_REST:
         return {}
     reasons = "was distrusted before", f"sent an update over {LONGEST} times as long as is usual"
     return {int(row): _left_out(reasons[int(long[row])]) for row in np.flatnonzero(aside)}
 
 
 def set_aside_at_first(lengths: np.ndarray, weights: np.ndarray, plausible: np.ndarray) -> dict[int, str]:
-    """With no past to go by, a few `plausible` updates that are far shorter than most are taken for the honest ones."""
+    """With no past to go by, `plausible` updates that are far shorter than most are taken for the honest ones."""
     short = plausible & (lengths > 0) & (lengths < upper_median(lengths, weights) / _RUINOUS)
-    if short.sum() < _FEWEST_SHORT:
+    if short.sum() < _FEWEST_SHORT or weights @ short < _LEAST_REST * weights.sum():
         return {}
     return {int(row): _left_out("sent a far longer update than several others") for row in np.flatnonzero(~short)}
 
