@@ -47,12 +47,16 @@ class Notices:
 
     def check_layout(self, sent: Slots, found: Slots) -> None:
         changes = {
-            "without": [key for key in sent if key not in found],
-            "with the new": [key for key in found if key not in sent],
-            "with another shape or dtype for": [key for key in found if sent.get(key, found[key]) != found[key]],
+            "Dropped": [key for key in sent if key not in found],
+            "New": [key for key in found if key not in sent],
+            "Another shape or dtype": [key for key in found if sent.get(key, found[key]) != found[key]],
         }
-        if told := [f"{how} {list_some([quote(key) for key in keys], 3)}" for how, keys in changes.items() if keys]:
-            self.once("Following the layout that most nodes reply with: the model goes on %s.", "; ".join(told))
+        if told := [f"{how}: {list_some([quote(key) for key in keys], 3)}." for how, keys in changes.items() if keys]:
+            self.once(
+                "Following the layout of most nodes, which reply with other arrays than they were sent. That is "
+                "expected after a placeholder, or if they train part of the model. %s",
+                " ".join(told),
+            )
 
     def secure_aggregation(self) -> None:
         self.once(

@@ -1,5 +1,6 @@
 """A table's columns as inputs and classes."""
 
+import warnings
 from collections.abc import Collection
 from pathlib import Path
 
@@ -14,6 +15,7 @@ Column = dict[int, str]
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "?", "-", "inf", "-inf", "infinity"}
 _TOTALS = {"total", "totals", "sum", "grand total"}
 _MOST_CATEGORIES = 50
+_TELLING_ROWS = 20
 
 
 def read_table(
@@ -70,6 +72,12 @@ def _features(title: str, cells: Column, decimal: str | None, usual: str | None)
         if mark is None and number != read_number(cell, ","):
             raise ValueError(f'{_place(row, title, cell)}, which can be read in two ways; set decimal to "." or ","')
         numbers.append(number)
+    if len(numbers) >= _TELLING_ROWS and (np.diff(numbers) == 1).all():
+        warnings.warn(
+            f"the column {quote(title)} only counts the rows, and gives the label away if the table is sorted; "
+            "list it in ignore",
+            stacklevel=2,
+        )
     return np.array(numbers)
 
 

@@ -90,3 +90,9 @@ def test_the_cause_is_named(content, message, tmp_path):
     (tmp_path / "t.csv").write_text(content)
     with pytest.raises(ValueError, match=message):
         load_data(tmp_path / "t.csv", label="y")
+
+
+def test_a_column_that_counts_the_rows_is_pointed_out(tmp_path):
+    (path := tmp_path / "t.csv").write_text("Nr,x,y\n" + "".join(f"{i},{i % 7},{i // 20}\n" for i in range(40)))
+    with pytest.warns(UserWarning, match="'Nr' only counts the rows"):
+        load_data(path, label="y")
