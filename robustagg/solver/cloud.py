@@ -31,9 +31,14 @@ def weighted_median(values: Tensor, weights: Tensor) -> float:
 
 def upper_median(values: np.ndarray, weights: np.ndarray) -> float:
     """The upper one, so that it is positive unless more than half of the weight is at zero."""
+    return upper_quantile(values, weights, 0.5)
+
+
+def upper_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
+    """The least value that has more than this share of the weight at or below it."""
     order = values.argsort()
     below = weights[order].cumsum()
-    return float(values[order[below.searchsorted(below[-1] * (0.5 + 1e-12))]])
+    return float(values[order[below.searchsorted(below[-1] * (share + 1e-12))]])
 
 
 def coordinate_median(values: Tensor, weights: Tensor) -> Tensor:

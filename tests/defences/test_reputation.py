@@ -156,6 +156,24 @@ def test_a_sample_with_a_huge_majority_does_not_ruin_the_model(rounds_before):
     assert norms(task.model - before) <= norms(task.steps[6:]).max()
 
 
+def test_half_of_a_sample_cannot_hide_in_the_spread_that_it_makes():
+    generator, reputation = np.random.default_rng(0), Reputation()
+    for number in range(6):
+        updates = generator.normal(size=(10, 2000))
+        updates[:5] *= 3.8 if number == 5 else 1
+        result = aggregate(updates, ids=range(10 * number, 10 * number + 10), reputation=reputation)
+    assert list(result.suspects) == [0, 1, 2, 3, 4]
+    assert norms(result.value - updates[5:].mean(0)) < 1e-6
+
+
+def test_answering_rightly_half_of_the_time_earns_no_trust():
+    task = Quadratics()
+    for number in range(12):
+        # The steps shrink by a fifth each round. This client's is shorter and longer than that by turns.
+        result = task.round(scaled(0, 1.3 if number % 2 else 0.7))
+    assert result.trust[0] < 0.05 < 0.7 < result.trust[1:].min()
+
+
 def test_longer_steps_get_through_although_one_client_keeps_to_short_ones():
     reputation, generator = Reputation(), np.random.default_rng(0)
     for number in range(22):

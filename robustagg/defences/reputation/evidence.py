@@ -10,7 +10,7 @@ import numpy as np
 
 from robustagg.defences.reputation.memory import Record
 from robustagg.defences.suspects import too_far
-from robustagg.solver.cloud import upper_median
+from robustagg.solver.cloud import upper_median, upper_quantile
 
 _MEMORY = 0.8
 _RESPONSE_MEMORY = 0.9
@@ -18,11 +18,14 @@ _NEAR_COPIES = (0.9, 0.98)
 """Squared cosines from which two clients begin to count as one, and fully do."""
 _COMPANY_POWER = 1.5
 _TOO_FAR = (2.5, 3.5)
+_WIDEST_SPREAD = 0.8
+"""That distances are judged by, as a share of the usual length of an update."""
 _FURTHEST = 12.0
 _PROBATION = 10
 _ALLOWANCE_RATE = 0.1
 _LARGEST_ALLOWANCE = 4.0
 _REVERSED = (-0.25, 0.25)
+_SUSPECT_RESPONSE = 0.6
 _LEAST_RESPONSE_FACTOR = 0.02
 _TELLING_SHARE = 0.4
 
@@ -41,13 +44,25 @@ class Verdicts(NamedTuple):
     suspects: dict[int, str]
 
 
-def weigh(past: Records, offsets: np.ndarray, copies: np.ndarray, along: np.ndarray, weights: np.ndarray) -> Verdicts:
-    """`offsets` are from a median, `copies` says which pairs are equal, and `along` is on the model's last step."""
+def weigh(
+    past: Records, offsets: np.ndarray, copies: np.ndarray, along: np.ndarray, weights: np.ndarray, usual: float
+) -> Verdicts:
+    """Give each client its new record, and name the suspects.
+
+    Args:
+        offsets: From a median.
+        copies: Which pairs are equal.
+        along: Each update's coordinate on the model's last step.
+        usual: How long the updates of recent rounds were, in the offsets' unit.
+    """
     lengths = np.linalg.norm(offsets, axis=1)
-    ratios = lengths / upper_median(lengths, weights)
+    spread = upper_median(lengths, weights)
+    # Where half of a sampled round is faulty, they set its spread. If all updates have grown, so has the quartile.
+    yardstick = max(min(spread, _WIDEST_SPREAD * usual), upper_quantile(lengths, weights, 0.25))
+    ratios = lengths / spread
     near_copies, company = _company(offsets / np.maximum(lengths, 1e-300)[:, None], copies)
     # Honest clients with rare data lie far out too, but seldom several of them in one direction.
-    reach = ratios * company**_COMPANY_POWER
+    reach = lengths / yardstick * company**_COMPANY_POWER
     excess = np.minimum(reach / past.allowance, _FURTHEST)
     distance, company = _running_mean(past, past.distance, excess), _running_mean(past, past.company, company)
     nearness = _fall(distance, *_TOO_FAR) * _fall(excess, _FURTHEST / 2, _FURTHEST)
@@ -61,14 +76,14 @@ def weigh(past: Records, offsets: np.ndarray, copies: np.ndarray, along: np.ndar
     trust /= np.maximum(near_copies, copied) * copied * np.maximum(company, 1)
 
     suspects = {}
-    for row in np.flatnonzero((nearness < 0.25) | (response > 0.5) | (equals > 1)):
+    for row in np.flatnonzero((nearness < 0.25) | (response > _SUSPECT_RESPONSE) | (equals > 1)):
         if nearness[row] < 0.25 and ratios[row] >= _TOO_FAR[1]:
             suspects[int(row)] = too_far(ratios[row])
         elif equals[row] > 1:
             suspects[int(row)] = (
                 f"sends the same update as {equals[row] - 1} other client(s); one of them may be honest"
             )
-        elif response[row] > 0.5:
+        elif response[row] > _SUSPECT_RESPONSE:
             suspects[int(row)] = "keeps answering the model's steps the wrong way round, as if it reversed its updates"
         else:
             suspects[int(row)] = "has lately been far from the median" + ", together with others" * bool(
@@ -99,9 +114,15 @@ def _response(past: Records, along: np.ndarray, weights: np.ndarray) -> np.ndarr
     known = ~np.isnan(signs)
     votes = weights * past.trust * known
     # Where too few show that, as while momentum builds up or when whole models come without origin, it tells nothing.
-    if not votes @ (signs < 0) > _TELLING_SHARE * votes.sum():
+    right, wrong = votes @ (signs < 0), votes @ (signs > 0)
+    if not right > _TELLING_SHARE * votes.sum():
         return past.response
-    return np.where(known, _RESPONSE_MEMORY * past.response + (1 - _RESPONSE_MEMORY) * signs, past.response)
+    # A client that reverses its updates answers rightly half of the time once its loss is high, and would be forgiven.
+    # So while it is in doubt, a wrong answer counts up to double, where such answers are rare.
+    penalty = 2 if right >= 4 * wrong else max(right / (2 * wrong), 1)
+    signs = np.where((signs > 0) & (past.response > _REVERSED[0]), penalty, signs)
+    response = np.minimum(_RESPONSE_MEMORY * past.response + (1 - _RESPONSE_MEMORY) * signs, 1)
+    return np.where(known, response, past.response)
 
 
 def _running_mean(past: Records, before: np.ndarray, now: np.ndarray) -> np.ndarray:

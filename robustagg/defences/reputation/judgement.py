@@ -8,7 +8,7 @@ import torch
 
 from robustagg.defences.reputation.evidence import Records, Verdicts, fade, weigh
 from robustagg.defences.reputation.memory import Lesson, Reputation
-from robustagg.defences.reputation.overrun import set_aside, set_aside_at_first
+from robustagg.defences.reputation.overrun import set_aside, set_aside_at_first, usual_length
 from robustagg.defences.suspects import far_clients
 from robustagg.solver.central import Median
 from robustagg.solver.cloud import Cloud, upper_median
@@ -71,7 +71,7 @@ def judge(
         offsets = offsets if upper_median(np.linalg.norm(offsets, axis=1), shares) > 0 else points[voters] - centre
         now = _true(_along(updates[voters], points[-1]), unit)
         now = np.where(abs(now - past.along) <= _ROUNDING * lengths[voters], past.along, now)
-        verdicts = weigh(past, offsets, copies, now, shares)
+        verdicts = weigh(past, offsets, copies, now, shares, _in_units(usual_length(reputation._lengths), unit))
         votes = shares * Records(verdicts.records).trust
         if votes.any():
             # Distrusted clients near the median would otherwise make the spread look small.
@@ -129,3 +129,8 @@ def _along(updates: np.ndarray, step: np.ndarray) -> np.ndarray:
 def _true(lengths: np.ndarray, unit: int) -> np.ndarray:
     with np.errstate(over="ignore"):
         return np.ldexp(lengths, unit).clip(-1e300, 1e300)
+
+
+def _in_units(length: float, unit: int) -> float:
+    """Never 0, so that it can divide."""
+    return max(float(_true(np.array(length), -unit)), 1e-100)

@@ -1,5 +1,7 @@
 """Notice a round in which the faulty clients seem to be the majority, as happens when clients are sampled."""
 
+import math
+import statistics
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +17,11 @@ _LEAST_REST = 0.2 * (1 - 1e-12)
 """The least share of the weight that a round goes on with. A smaller rest is more likely faulty than honest."""
 
 
+def usual_length(recent: Sequence[float]) -> float:
+    """The median over the recent rounds in which the clients moved. Without any, no length is unusual."""
+    return statistics.median_low([length for length in recent if length > 0] or [math.inf])
+
+
 def set_aside(
     lengths: np.ndarray, weights: np.ndarray, trust: np.ndarray, stayed: np.ndarray, recent: Sequence[float]
 ) -> dict[int, str]:
@@ -23,10 +30,9 @@ def set_aside(
     All the others are short, so the step is too. A real change, such as a higher learning rate, gets through at once
     if nearly every client shows it, in its second round if the same clients do, and else once it is the recent median.
     """
-    moving = sorted(length for length in recent if length > 0)
-    if not moving:
+    usual, shares = usual_length(recent), weights / weights.sum()
+    if usual == math.inf:
         return {}
-    usual, shares = moving[(len(moving) - 1) // 2], weights / weights.sum()
     if shares @ (stayed & (lengths > LONGEST * usual)) > 0.5:
         usual = max(usual, recent[-1])
     long, distrusted = lengths > LONGEST * usual, trust < DISTRUSTED
