@@ -1,6 +1,6 @@
 """The passes' loops, compiled by Numba. They read the updates in place, by address, and release the GIL.
 
-Numba's cache does not notice a change to instructions.py, so touch this file after one.
+Numba's cache does not notice a change to instructions.py or vectors.py, so touch this file after one.
 
 Every kernel takes these first:
     table: (entries, rows, 3). For each row's part of each entry: its address, its kind, and the bytes per value.
@@ -80,11 +80,12 @@ def _open(
     table: Any, offsets: Any, factors: Any, centre: int, entry: int, first: int, last: int, span: int, scratch: Any
 ) -> Any:
     """The tile that starts at column `first`, in `entry` or a later one. Scratch row 1 gets the centre's values."""
+    pitch = PITCH if span <= SPAN else LONG_PITCH
     while offsets[entry + 1] <= first:
         entry += 1
     rows = table.shape[1]
     tile = (at(table, 0), at(offsets, 0), at(factors, 0), rows, entry, first, min(span, last - first))
-    _copy(tile, centre, rows, at(scratch, 0), at(scratch, span + PITCH - SPAN), scratch[0])
+    _copy(tile, centre, rows, at(scratch, 0), at(scratch, pitch), scratch[0])
     return tile, entry
 
 
@@ -94,11 +95,13 @@ def gram(
 ) -> None:
     """Each run's total gets the lower triangle. It and `scratch` have three spare rows, as blocks overhang."""
     rows, side, entry = table.shape[1], totals.shape[1], _START
+    # A block's rows fit the nearest cache in either precision.
+    span = SPAN * 4 // scratch.itemsize
     for _ in range(len(totals)):
         turn = take_turn(at(counter, 0))
         last = min((turn + 1) * run, offsets[-1])
-        for first in range(turn * run, last, SPAN):
-            tile, entry = _open(table, offsets, factors, centre, entry, first, last, SPAN, scratch)
+        for first in range(turn * run, last, span):
+            tile, entry = _open(table, offsets, factors, centre, entry, first, last, span, scratch)
             for row in range(rows):
                 _copy(tile, row, row, at(scratch, PITCH), at(scratch, (row + 2) * PITCH), scratch[0])
             fetched = _START
@@ -108,7 +111,7 @@ def gram(
                     # Each block fetches one row of the next tile.
                     coming, fetched = min(fetched, rows - 1), fetched + 1
                     size = table[entry, coming, 2] * (fetched <= rows)
-                    ahead = table[entry, coming, 0] + (first + SPAN - offsets[entry]) * size
+                    ahead = table[entry, coming, 0] + (first + span - offsets[entry]) * size
                     left, right = at(scratch, (i + 2) * PITCH), at(scratch, (k + 2) * PITCH)
                     total = at(totals, (turn * side + i) * side + k)
                     if k == i:
