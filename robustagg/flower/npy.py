@@ -11,7 +11,7 @@ from numpy.lib import format as npy_format
 from torch import Tensor
 
 from robustagg.errors import UnusableUpdate, quote
-from robustagg.inputs.arrays import NotNumeric, Slot, read_array
+from robustagg.inputs.arrays import NotNumeric, Slot, read_array, view_read_only
 from robustagg.inputs.containers import Branch, Layout, Update, name_entry
 
 Arrays = Mapping[str, bytes]
@@ -41,7 +41,9 @@ def read_arrays(arrays: Arrays) -> Update:
     update = Update(layout, {})
     for key, data in arrays.items():
         try:
-            update.tensors[key], layout.slots[key] = read_array(array := read_npy(data))
+            array = read_npy(data)
+            slot = _plain_slot(array.shape, array.dtype) if array.flags.aligned else None
+            update.tensors[key], layout.slots[key] = (view_read_only(array), slot) if slot else read_array(array)
         except NotNumeric:
             layout.constants[key] = array
         except UnusableUpdate as fault:
@@ -79,6 +81,14 @@ class NpyBuffer:
     def finish(self) -> bytes:
         """The bytes. They are copied only if a tensor still refers to them."""
         return self._stream.getvalue()
+
+
+@lru_cache(maxsize=1024)
+def _plain_slot(shape: tuple[int, ...], dtype: np.dtype) -> Slot | None:
+    """For arrays that torch takes as they are. Thousands of equal slots would keep the garbage collector busy."""
+    if not (math.prod(shape) and dtype.isnative and dtype.kind in "fi" and dtype.itemsize <= 8):
+        return None
+    return read_array(np.zeros((), dtype))[1]._replace(shape=shape)
 
 
 @lru_cache(maxsize=1024)

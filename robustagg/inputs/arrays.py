@@ -1,7 +1,6 @@
 """One array of any library, dtype and layout, as a real tensor; and the way back."""
 
 import math
-from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -117,11 +116,28 @@ def view_as_tensor(array: np.ndarray) -> Tensor:
         with np.errstate(over="ignore"):
             return torch.from_numpy(array.astype(native))
     if not array.flags.writeable or array.dtype.char != native.char:
-        # torch warns about read-only memory, and hiding a warning is not thread-safe. Nothing here writes to it.
-        interface = array.__array_interface__
-        interface["data"] = (interface["data"][0], False)
-        array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+        return view_read_only(array)
     return torch.from_numpy(array)
+
+
+def view_read_only(array: np.ndarray) -> Tensor:
+    """torch warns about read-only memory, and hiding a warning is not thread-safe. Nothing here writes to it."""
+    return torch.from_numpy(np.asarray(_Writable(array)))
+
+
+class _Writable:
+    """Keeps an array alive, and describes it to NumPy as writable."""
+
+    __slots__ = ("_array",)
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array = array
+
+    @property
+    def __array_interface__(self) -> dict[str, Any]:
+        interface = self._array.__array_interface__
+        interface["data"] = (interface["data"][0], False)
+        return interface
 
 
 def _read_tensor(value: Tensor) -> tuple[Tensor, Slot]:

@@ -124,8 +124,8 @@ def _suited(values: Tensor, out: Tensor) -> Tensor:
     """Moved before it is converted, in case its own device lacks that dtype. A counter sent as a float is rounded."""
     if values.device != out.device:
         values = values.cpu().to(out.dtype).to(out.device) if values.dtype == torch.float64 else values.to(out.device)
-    if values.dtype == out.dtype:
-        return values
+    if values.dtype == out.dtype or (values.is_floating_point() and out.is_floating_point()):
+        return values  # The copy converts it.
     return (values.round() if values.is_floating_point() and not out.is_floating_point() else values).to(out.dtype)
 
 
