@@ -7,12 +7,11 @@ import pytest
 from robustagg.experiments import run_offline
 
 
-# The legacy API does not say which client raised, so that one is missing from its report by node.
 @pytest.mark.xdist_group("ray")
-@pytest.mark.parametrize(("api", "rejected"), [("message", 3), ("legacy", 2)])
-def test_a_batch_norm_network_trains_despite_faulty_clients(api, rejected, tmp_path):
+@pytest.mark.parametrize("api", ["message", "legacy"])
+def test_a_batch_norm_network_trains_despite_faulty_clients(api, tmp_path):
     script, out = Path(__file__).with_name("batch_norm_simulation.py"), tmp_path / "found.json"
     assert run_offline([sys.executable, script, api, out], timeout=300) == 0
     found = json.loads(out.read_text())
-    assert found["rejected"] == rejected
+    assert found["rejected"] == 3
     assert found["accuracy"] > 0.9

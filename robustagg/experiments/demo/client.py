@@ -15,7 +15,7 @@ from robustagg.experiments.splits import Dirichlet
 CLIENTS = 10
 CORRUPTIONS = {7: "sends its update reversed", 8: "sends noise", 9: "sends its update reversed, times 10"}
 _REVERSALS = {7: 1, 9: 10}
-_EPOCHS, _BATCH, _RATE = 3, 16, 0.1
+_EPOCHS, _BATCH, _RATE = 3, 16, 0.2
 
 app = ClientApp()
 
@@ -67,7 +67,8 @@ def identify(message: Message, context: Context) -> Message:
 def _fit(model: nn.Module, inputs: torch.Tensor, labels: torch.Tensor) -> None:
     optimizer = torch.optim.SGD(model.parameters(), lr=_RATE)
     for _ in range(_EPOCHS):
-        for batch in torch.randperm(len(labels)).split(_BATCH):
+        # Batches of equal size, since a last one of one or two examples would jolt the model.
+        for batch in torch.randperm(len(labels)).tensor_split(max(len(labels) // _BATCH, 1)):
             optimizer.zero_grad()
             nn.functional.cross_entropy(model(inputs[batch]), labels[batch]).backward()
             optimizer.step()
