@@ -11,7 +11,7 @@ from robustagg.defences.reputation.memory import Reputation
 from robustagg.errors import ConvergenceWarning, RejectedUpdateWarning
 from robustagg.report import Aggregation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AdaptiveClipping",
     "Aggregation",
