@@ -1,6 +1,7 @@
 """Pieces of HTML. Users' text is escaped here."""
 
 import base64
+import re
 from collections.abc import Iterable, Mapping
 from html import escape
 
@@ -11,6 +12,7 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1250px; margin: 2em auto; padding: 0 1em; color: #222 }
 table { border-collapse: collapse; font-size: 12.5px; line-height: 1.25; font-variant-numeric: tabular-nums }
 th, td { padding: 4px 6px; border: 1px solid #fff; text-align: center; background: #f4f4f4 }
+thead th { font-size: 11.5px; font-weight: 600; padding: 4px 3px }
 tbody th { text-align: left; font-weight: 500; min-width: 11em } td span { white-space: nowrap }
 img { max-width: 100% } summary { cursor: pointer } .wide { overflow-x: auto }
 .key { position: sticky; top: 0; background: #fff; font-size: 13px; padding: 4px 0 }
@@ -47,7 +49,8 @@ def table(columns: Mapping[str, Mapping[str, str | None]]) -> str:
         f"<tr>{tag('th', row)}{''.join(cells.get(row) or '<td>–</td>' for cells in columns.values())}</tr>"
         for row in rows
     )
-    head = "".join(tag("th", title) for title in columns)
+    # A long label may wrap at its settings, or the last rules would be pushed out of sight.
+    head = "".join(re.sub("(?<=[(=+])", "<wbr>", tag("th", title)) for title in columns)
     return f'<div class="wide"><table><thead><tr><th></th>{head}</tr></thead><tbody>{body}</tbody></table></div>'
 
 
