@@ -26,7 +26,7 @@ def client_gradients(
                 clients = slice(first + top, first + top + len(place))
                 place.mul_(b[clients]).addcmul_(a[clients], common[:, run])
         # A rejected client may hold NaN, which no factor of 0 clears.
-        out[((a == 0) & (b == 0))[first : first + len(rows), 0]] = 0
+        out.index_fill_(0, ((a == 0) & (b == 0))[first : first + len(rows), 0].nonzero()[:, 0], 0)
         return out.to(rows)
 
     if isinstance(source, Tensor):
