@@ -77,15 +77,23 @@ _triangle = multiply([(i, k) for i in range(4) for k in range(i + 1)])
 
 @_helper
 def _open(
-    table: Any, offsets: Any, factors: Any, centre: int, entry: int, first: int, last: int, span: int, scratch: Any
+    table: Any,
+    offsets: Any,
+    factors: Any,
+    centre: int,
+    entry: int,
+    first: int,
+    last: int,
+    span: int,
+    scratch: Any,
+    own: Any,
 ) -> Any:
-    """The tile that starts at column `first`, in `entry` or a later one. Scratch row 1 gets the centre's values."""
-    pitch = PITCH if span <= SPAN else LONG_PITCH
+    """The tile that starts at column `first`, in `entry` or a later one. `own` gets the centre's values."""
     while offsets[entry + 1] <= first:
         entry += 1
     rows = table.shape[1]
     tile = (at(table, 0), at(offsets, 0), at(factors, 0), rows, entry, first, min(span, last - first))
-    _copy(tile, centre, rows, at(scratch, 0), at(scratch, pitch), scratch[0])
+    _copy(tile, centre, rows, at(scratch, 0), own, scratch[0])
     return tile, entry
 
 
@@ -94,16 +102,16 @@ def gram(
     table: Any, offsets: Any, centre: int, factors: Any, run: int, counter: Any, scratch: Any, totals: Any
 ) -> None:
     """Each run's total gets the lower triangle. It and `scratch` have three spare rows, as blocks overhang."""
-    rows, side, entry = table.shape[1], totals.shape[1], _START
+    rows, side, entry, own = table.shape[1], totals.shape[1], _START, at(scratch, PITCH)
     # A block's rows fit the nearest cache in either precision.
     span = SPAN * 4 // scratch.itemsize
     for _ in range(len(totals)):
         turn = take_turn(at(counter, 0))
         last = min((turn + 1) * run, offsets[-1])
         for first in range(turn * run, last, span):
-            tile, entry = _open(table, offsets, factors, centre, entry, first, last, span, scratch)
+            tile, entry = _open(table, offsets, factors, centre, entry, first, last, span, scratch, own)
             for row in range(rows):
-                _copy(tile, row, row, at(scratch, PITCH), at(scratch, (row + 2) * PITCH), scratch[0])
+                _copy(tile, row, row, own, at(scratch, (row + 2) * PITCH), scratch[0])
             fetched = _START
             for i in range(0, rows, 4):
                 k = _START
@@ -135,7 +143,7 @@ def dots(
         turn = take_turn(at(counter, 0))
         last = min((turn + 1) * run, offsets[-1])
         for first in range(turn * run, last, LONG_SPAN):
-            tile, entry = _open(table, offsets, factors, centre, entry, first, last, LONG_SPAN, scratch)
+            tile, entry = _open(table, offsets, factors, centre, entry, first, last, LONG_SPAN, scratch, own)
             for row in range(table.shape[1]):
                 if len(vector):
                     totals[turn, row] += _dot(tile, row, row, own, at(vector, first), scratch[0])
@@ -158,17 +166,18 @@ def weighted_sum(
     with_centre: bool,
 ) -> None:
     """Write Σ coefficient × row, plus the centre if asked, to `outputs`: a row like the table's for each entry."""
-    rows, entry, partial, total = table.shape[1], _START, at(scratch, 2 * LONG_PITCH), at(wide, 0)
+    rows, entry = table.shape[1], _START
+    own, partial, total = at(scratch, LONG_PITCH), at(scratch, 2 * LONG_PITCH), at(wide, 0)
     for _ in range(offsets[-1] // run + 1):
         turn = take_turn(at(counter, 0))
         last = min((turn + 1) * run, offsets[-1])
         for first in range(turn * run, last, LONG_SPAN):
-            tile, entry = _open(table, offsets, factors, centre, entry, first, last, LONG_SPAN, scratch)
+            tile, entry = _open(table, offsets, factors, centre, entry, first, last, LONG_SPAN, scratch, own)
             for j in range(tile[6]):
                 partial[j] = 0
             for row in range(rows):
                 if coefficients[row] != 0 and row != centre:
-                    _subtract(tile, row, row, at(scratch, LONG_PITCH), partial, coefficients[row])
+                    _subtract(tile, row, row, own, partial, coefficients[row])
                 if rows > _LONGEST_SUM and ((row + 1) % _LONGEST_SUM == 0 or row + 1 == rows):
                     for j in range(tile[6]):
                         total[j] = (total[j] if row >= _LONGEST_SUM else 0.0) + partial[j]

@@ -113,8 +113,8 @@ def _response(past: Records, along: np.ndarray, weights: np.ndarray) -> np.ndarr
     signs = np.sign(along - past.along)
     known = ~np.isnan(signs)
     votes = weights * past.trust * known
-    # Where too few show that, as while momentum builds up or when whole models come without origin, it tells nothing.
     right, wrong = votes @ (signs < 0), votes @ (signs > 0)
+    # Where too few show that, as while momentum builds up or when whole models come without origin, it tells nothing.
     if not right > _TELLING_SHARE * votes.sum():
         return past.response
     # A client that reverses its updates answers rightly half of the time once its loss is high, and would be forgiven.
