@@ -1,4 +1,25 @@
-"""What faulty clients send. m and σ are the coordinate-wise mean and standard deviation of the honest updates."""
+"""Attacks: what the faulty clients of an experiment send in place of honest updates.
+
+The docstrings share these symbols:
+
+    n   the number of clients in a round
+    f   the number of faulty clients, also called attackers
+    d   the number of coordinates in an update
+    m   the coordinate-wise mean of the honest updates
+    σ   their coordinate-wise sample standard deviation
+    r   their median distance from m
+
+Besides its own settings, every built-in attack takes the keywords `disguise`, `from_round`, `on_off` and
+`new_id_every`, which `base.ConfigurableAttack` describes. To write an attack of your own, see `Attack`.
+
+Example:
+    >>> import torch
+    >>> from robustagg.experiments import attacks
+    >>> honest = torch.tensor([[1.0, 2.0], [3.0, 4.0], [5.0, 6.0]])
+    >>> attacks.SignFlip()(honest, f=2)
+    tensor([[-3., -4.],
+            [-3., -4.]])
+"""
 
 from robustagg.experiments.attacks.adaptive import AdaptiveALIE, AdaptiveIPM, Fang
 from robustagg.experiments.attacks.base import Attack, Knowledge

@@ -1,5 +1,9 @@
-"""Attacks that keep to one course over the rounds."""
+"""Attacks that remember earlier rounds, in order to keep to one course.
 
+Each keeps its state in `history_of(self).notes`, because its dataclass is frozen.
+"""
+
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
@@ -8,13 +12,25 @@ import torch
 from torch import Tensor
 
 from robustagg.errors import check_integer, check_number
-from robustagg.experiments.attacks.base import ConfigurableAttack, Knowledge, history_of, is_attacking
-from robustagg.experiments.attacks.honest import noise, typical_distance, with_length
+from robustagg.experiments.attacks.base import ConfigurableAttack, History, Knowledge, history_of, is_attacking
+from robustagg.experiments.attacks.honest import median_radius, random_signs, scale_to_norm
+
+# How PoisonedFL backs off when the model does not follow its signs, and how sure it must be that the model does.
+_SCALE_DECAY = 0.7
+_MIN_SCALE = 0.5
+_CONFIDENCE = 0.99
 
 
 @dataclass(frozen=True)
 class AdaptiveMimic(ConfigurableAttack):
-    """The honest client that lay furthest along the honest updates' top principal direction in the first rounds."""
+    """The attackers all copy one honest client: the one that, in the first rounds, lay furthest along the direction in
+    which the honest updates differ most.
+
+    That direction is their top principal component. From Karimireddy, He and Jaggi (2022).
+
+    Args:
+        warm_up: The number of rounds of attack in which the choice of client can still change.
+    """
 
     warm_up: int = 5
 
@@ -22,25 +38,54 @@ class AdaptiveMimic(ConfigurableAttack):
         check_integer("warm_up", self.warm_up, 1)
 
     def forge(self, known: Knowledge) -> Tensor:
-        history, offsets = history_of(self), known.honest - known.honest.mean(0)
-        notes, ids = history.notes, list((history.ids or range(len(offsets)))[: len(offsets)])
-        if notes.get("rounds", 0) < self.warm_up:
-            notes["rounds"], notes["owners"] = notes.get("rounds", 0) + 1, notes.get("owners", []) + ids
-            seen = notes["seen"] = torch.cat([notes.get("seen", offsets[:0]), offsets])
-            along = torch.linalg.eigh((seen @ seen.T).double()).eigenvectors[:, -1]
-            totals = dict.fromkeys(notes["owners"], 0.0)
-            for owner, coordinate in zip(notes["owners"], along.tolist(), strict=True):
-                totals[owner] += coordinate
-            notes["victim"] = max(totals, key=lambda owner: abs(totals[owner]))
-            notes["direction"] = totals[notes["victim"]] * along.to(seen) @ seen
-        # With sampling the victim is often away, and whoever is furthest on its side stands in.
-        present = notes["victim"] in ids
-        return known.honest[ids.index(notes["victim"]) if present else int((offsets @ notes["direction"]).argmax())]
+        history = history_of(self)
+        notes = history.notes
+        n_honest = len(known.honest)
+        honest_ids = list(_client_ids(history, n_honest))[:n_honest]
+        offsets = known.honest - known.honest.mean(0)
+
+        rounds_seen = notes.get("rounds", 0)
+        if rounds_seen < self.warm_up:
+            notes["rounds"] = rounds_seen + 1
+            # "seen" stacks the offsets of all warm-up rounds, and "owners" has the client id of each of its rows.
+            notes["owners"] = notes.get("owners", []) + honest_ids
+            notes["seen"] = torch.cat([notes.get("seen", offsets[:0]), offsets])
+            notes["victim"], notes["direction"] = _choose_victim(notes["seen"], notes["owners"])
+
+        if notes["victim"] in honest_ids:
+            return known.honest[honest_ids.index(notes["victim"])]
+        # When clients are sampled, the victim is often away. The client that is furthest on its side stands in.
+        projections = offsets @ notes["direction"]
+        return known.honest[int(projections.argmax())]
+
+
+def _choose_victim(offsets: Tensor, owner_ids: Sequence[Hashable]) -> tuple[Hashable, Tensor]:
+    """Find the client whose offsets add up to the most along their top principal direction.
+
+    Returns:
+        That client's id, and the (d,) principal direction, pointing to the client's side.
+    """
+    gram = offsets @ offsets.T
+    # The Gram matrix's top eigenvector holds each row's projection on that direction, up to a common factor.
+    projections = torch.linalg.eigh(gram.double()).eigenvectors[:, -1]
+    totals = dict.fromkeys(owner_ids, 0.0)
+    for client_id, projection in zip(owner_ids, projections.tolist(), strict=True):
+        totals[client_id] += projection
+    victim_id = max(totals, key=lambda client_id: abs(totals[client_id]))
+    coefficients = totals[victim_id] * projections.to(offsets)
+    return victim_id, coefficients @ offsets
 
 
 @dataclass(frozen=True)
 class Drift(ConfigurableAttack):
-    """One fixed vector of random signs, `scale` times as long as the last global step. It needs no honest update."""
+    """The attackers send one fixed vector of random signs, `scale` times as long as the last global step. They need no
+    honest update.
+
+    It is a simplified `PoisonedFL`.
+
+    Args:
+        scale: The length of the update, as a multiple of the last global step's.
+    """
 
     scale: float = 8.0
 
@@ -50,18 +95,22 @@ class Drift(ConfigurableAttack):
     def forge(self, known: Knowledge) -> Tensor:
         history = history_of(self)
         if "signs" not in history.notes:
-            history.notes["signs"] = noise(1, known.honest, known.generator)[0].sign()
-        # Outside a run there is no last step, and the honest mean stands in for it.
-        step = known.honest.mean(0) if history.step is None else history.step
-        return with_length(history.notes["signs"], self.scale * step.norm())
+            history.notes["signs"] = random_signs(known.honest, known.generator)
+        step = _last_step(history, known)
+        return scale_to_norm(history.notes["signs"], self.scale * step.norm())
 
 
 @dataclass(frozen=True)
 class PoisonedFL(ConfigurableAttack):
-    """Fixed random signs, with sizes that imitate the honest updates. It needs to see only the global model.
+    """The attackers send fixed random signs, with sizes that imitate the honest updates. They need to see only the
+    global model.
 
-    The update is `scale` times as long as the last global step. Every `period` rounds the scale shrinks by 0.7, down
-    to 0.5, if the model has not followed the signs.
+    From Xie, Fang and Gong (2025).
+
+    Args:
+        scale: The length of the update at first, as a multiple of the last global step's.
+        period: The number of rounds between checks of whether the model has followed the signs. If it has not, the
+            scale is multiplied by 0.7, down to 0.5.
     """
 
     scale: float = 8.0
@@ -73,30 +122,53 @@ class PoisonedFL(ConfigurableAttack):
 
     def forge(self, known: Knowledge) -> Tensor:
         history = history_of(self)
-        notes, step = history.notes, known.honest.mean(0) if history.step is None else history.step
+        notes = history.notes
+        step = _last_step(history, known)
         if "signs" not in notes:
-            signs = noise(1, known.honest, known.generator)[0].sign()
-            notes.update(signs=signs, scale=self.scale, sent=torch.zeros_like(step), moved=0, rounds=0)
-        notes.update(moved=notes["moved"] + step, rounds=notes["rounds"] + 1)
-        if notes["rounds"] % self.period == 0:
-            if not _follows(notes["moved"], notes["signs"]):
-                notes["scale"] = max(0.7 * notes["scale"], min(self.scale, 0.5))
-            notes["moved"] = 0
-        honest_part = step - with_length(notes["sent"], step.norm())
-        notes["sent"] = with_length(honest_part.abs() * notes["signs"], notes["scale"] * step.norm())
+            notes["signs"] = random_signs(known.honest, known.generator)
+            notes["scale"] = self.scale
+            notes["sent"] = torch.zeros_like(step)  # The attackers' previous update.
+            notes["moved"] = 0  # The sum of the global steps in the current period.
+            notes["rounds"] = 0
+        self._adapt_scale(notes, step)
+
+        # What the attackers' previous update does not explain of the step is taken for the honest clients' part.
+        honest_part = step - scale_to_norm(notes["sent"], step.norm())
+        direction = honest_part.abs() * notes["signs"]
+        notes["sent"] = scale_to_norm(direction, notes["scale"] * step.norm())
         return notes["sent"]
 
+    def _adapt_scale(self, notes: dict[str, Any], step: Tensor) -> None:
+        """Record the step. At the end of a period, lower the scale unless the model has followed the signs."""
+        notes["moved"] = notes["moved"] + step
+        notes["rounds"] += 1
+        if notes["rounds"] % self.period != 0:
+            return
+        if not _follows_signs(notes["moved"], notes["signs"]):
+            lowest_scale = min(self.scale, _MIN_SCALE)
+            notes["scale"] = max(_SCALE_DECAY * notes["scale"], lowest_scale)
+        notes["moved"] = 0
 
-def _follows(moved: Tensor, signs: Tensor) -> bool:
-    """Whether more coordinates went the attackers' way than chance gives 99 times in 100."""
-    return int((moved.sign() == signs).sum()) > NormalDist(len(signs) / 2, len(signs) ** 0.5 / 2).inv_cdf(0.99)
+
+def _follows_signs(movement: Tensor, signs: Tensor) -> bool:
+    """Return whether more coordinates moved the attackers' way than chance can explain."""
+    matches = int((movement.sign() == signs).sum())
+    # This is the normal approximation to the number of heads in d tosses of a coin.
+    matches_by_chance = NormalDist(mu=len(signs) / 2, sigma=len(signs) ** 0.5 / 2)
+    return matches > matches_by_chance.inv_cdf(_CONFIDENCE)
 
 
 @dataclass(frozen=True)
 class FakedResponse(ConfigurableAttack):
-    """Against reputation: m pushed back by `reach` times r, and changing along each step as an honest update does.
+    """An attack on reputation: the attackers send the honest mean m, pushed back by `reach` times r, and make their
+    updates react to each global step as honest updates do.
 
-    The push grows to its full size over `ramp` rounds, to earn an allowance. Give it a disguise, or it sends copies.
+    Reputation tests whether a client pulls less in a direction once the model has moved that way, and this attack
+    fakes that response. Give it a `disguise`, or the attackers send copies of one update.
+
+    Args:
+        reach: The full length of the push, as a multiple of r.
+        ramp: The number of rounds over which the push grows to that length, so that the attackers first earn trust.
     """
 
     reach: float = 1.0
@@ -107,21 +179,52 @@ class FakedResponse(ConfigurableAttack):
         check_integer("ramp", self.ramp, 1)
 
     def __call__(self, honest: Tensor, f: int, **known: Any) -> Tensor:
+        """Return the faulty clients' updates as `Attack.__call__` does, with their response to the last step faked."""
+        # This is not part of `forge`: it must follow the disguise, and record the rounds without attack too.
         history = history_of(self)
-        attacking, step = is_attacking(self, history.number), history.step
-        sent = super().__call__(honest, f, **known)
-        rows = torch.cat([honest.detach(), sent]).flatten(1)
-        ids, before = history.ids or range(len(rows)), history.notes.get("rows", {})
-        if attacking and f and step is not None and step.any():
-            direction = with_length(step.to(rows), 1)
-            changes = torch.stack(
-                [(row - before.get(client, torch.nan)) @ direction for client, row in zip(ids, rows, strict=True)]
-            )
-            shortfall = changes[: len(honest)].nanmedian() - changes[len(honest) :]
-            rows[len(honest) :] += shortfall.nan_to_num(0)[:, None] * direction
-        history.notes["rows"] = dict(zip(ids, rows, strict=True))
-        return rows[len(honest) :].reshape(sent.shape).clone()
+        attacking = is_attacking(self, history.number)  # Ask first, because the call below advances the round.
+        forged = super().__call__(honest, f, **known)
+
+        n_honest = len(honest)
+        updates = torch.cat([honest.detach(), forged]).flatten(1)
+        ids = _client_ids(history, len(updates))
+        step = history.step
+        if attacking and f > 0 and step is not None and step.any():
+            direction = scale_to_norm(step.to(updates), 1)
+            responses = _changes_along(direction, updates, ids, history.notes.get("rows", {}))
+            corrections = responses[:n_honest].nanmedian() - responses[n_honest:]
+            updates[n_honest:] += corrections.nan_to_num(nan=0)[:, None] * direction
+        history.notes["rows"] = dict(zip(ids, updates, strict=True))
+        return updates[n_honest:].reshape(forged.shape).clone()
 
     def forge(self, known: Knowledge) -> Tensor:
-        mean, grown = known.honest.mean(0), min((history_of(self).number - self.from_round + 1) / self.ramp, 1)
-        return mean - with_length(mean, grown * self.reach * typical_distance(known.honest))
+        rounds_since_start = history_of(self).number - self.from_round + 1
+        ramp_fraction = min(rounds_since_start / self.ramp, 1)
+        push_norm = ramp_fraction * self.reach * median_radius(known.honest)
+        mean = known.honest.mean(0)
+        return mean - scale_to_norm(mean, push_norm)
+
+
+def _changes_along(
+    direction: Tensor, updates: Tensor, ids: Sequence[Hashable], previous_updates: dict[Hashable, Tensor]
+) -> Tensor:
+    """Return how far each client's update moved along `direction` since the previous round, or NaN if it had none."""
+    changes = []
+    for client_id, update in zip(ids, updates, strict=True):
+        change = update - previous_updates.get(client_id, torch.nan)
+        changes.append(change @ direction)
+    return torch.stack(changes)
+
+
+def _last_step(history: History, known: Knowledge) -> Tensor:
+    """Return the last global step. In the first round and outside a run, the honest mean stands in for it."""
+    if history.step is None:
+        return known.honest.mean(0)
+    return history.step
+
+
+def _client_ids(history: History, count: int) -> Sequence[Hashable]:
+    """Return the ids of the round's clients. Outside a run, the first `count` indices stand in for them."""
+    if history.ids:
+        return history.ids
+    return range(count)

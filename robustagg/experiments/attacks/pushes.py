@@ -1,4 +1,7 @@
-"""Attacks that train honestly, and so answer every step as they should, but add a steady push against progress."""
+"""Attacks that train honestly, and add a steady push against progress.
+
+They are aimed at reputation. Each update is built on an honest one, so it reacts to every global step as it should.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,74 +11,127 @@ from torch import Tensor
 
 from robustagg.errors import check_number
 from robustagg.experiments.attacks.base import ConfigurableAttack, Knowledge, history_of
-from robustagg.experiments.attacks.honest import noise, typical_distance, with_length
+from robustagg.experiments.attacks.honest import median_radius, random_signs, scale_to_norm
 
-_MEMORY = 0.9
-_BETTER_CLIENTS = 0.75
+_MOMENTUM = 0.9
+"""The weight of the past in the running mean of the updates."""
+_ROUNDING_TOLERANCE = 1e-4
+"""What a projection leaves of a vector is taken for rounding error up to this fraction of its norm."""
+_AGREEMENT_QUANTILE = 0.75
+"""The attackers match this quantile of the honest clients' agreement with the server's update."""
 
 
 @dataclass(frozen=True)
 class SlowPush(ConfigurableAttack):
-    """Each attacker's honest update, pushed back against the direction that training has lately taken.
+    """Each attacker sends its honest update, pushed back against the direction that training has lately taken.
 
-    The push is `reach` times r long, along a running mean of m. With `knows="own"`, m and r come from the attackers'
-    own updates.
+    That direction is a running mean of m. A direct call needs `own`.
+
+    Args:
+        reach: The length of the push, as a multiple of r.
+        knows: Whose updates m and r are computed from: the "honest" clients', or the attackers' "own".
     """
 
     reach: float = 1.0
     knows: Literal["honest", "own"] = "honest"
-    needs_training = own_share = True
+    needs_training = True
+    own_share = True
 
     def _check_ranges(self) -> None:
         check_number("reach", self.reach)
 
     def forge(self, known: Knowledge) -> Tensor:
         assert known.own is not None
-        seen, notes = known.honest if self.knows == "honest" else known.own, history_of(self).notes
-        notes["course"] = seen.mean(0).lerp(notes.get("course", seen.mean(0)), _MEMORY)
-        # A lone attacker who sees nobody else has no distance to go by.
-        distance = typical_distance(seen) if len(seen) > 1 else seen.norm()
-        return known.own - with_length(self._direction(notes["course"], seen), self.reach * distance)
+        visible = known.honest if self.knows == "honest" else known.own
+        running_mean = self._update_running_mean(visible.mean(0))
+        direction = self._direction(running_mean, visible)
+        return known.own - scale_to_norm(direction, self.reach * _unit_of_reach(visible))
 
-    def _direction(self, course: Tensor, seen: Tensor) -> Tensor:
-        return course
+    def _update_running_mean(self, mean: Tensor) -> Tensor:
+        notes = history_of(self).notes
+        previous = notes.get("course", mean)
+        notes["course"] = mean.lerp(previous, _MOMENTUM)
+        return notes["course"]
+
+    def _direction(self, running_mean: Tensor, visible: Tensor) -> Tensor:
+        """Return the (d,) direction to push against, of any length. `visible` has the updates the attackers see."""
+        return running_mean
+
+
+def _unit_of_reach(visible: Tensor) -> Tensor:
+    """Return r. A single update has no distance from its mean, so its norm stands in."""
+    if len(visible) > 1:
+        return median_radius(visible)
+    return visible.norm()
 
 
 @dataclass(frozen=True)
 class RightAngledPush(SlowPush):
-    """The slow push, turned so that it opposes none of this round's honest updates."""
+    """Each attacker sends its honest update, pushed back against the direction that training has lately taken. The
+    push is turned so that it opposes none of this round's honest updates.
 
-    def _direction(self, course: Tensor, seen: Tensor) -> Tensor:
-        rows, vector = seen.double(), course.double()
-        rest = vector - (torch.linalg.pinv(rows @ rows.T, hermitian=True) @ (rows @ vector)) @ rows
-        # In the first round the course lies in the span, and what is left is rounding.
-        return rest.to(course) * (rest.norm() > 1e-4 * vector.norm())
+    It is `SlowPush` without the part of the push that lies in the span of those updates. A direct call needs `own`.
+
+    Args:
+        reach: The length of the push, as a multiple of r.
+        knows: Whose updates the attackers see: the "honest" clients', or only their "own".
+    """
+
+    def _direction(self, running_mean: Tensor, visible: Tensor) -> Tensor:
+        rows = visible.double()
+        vector = running_mean.double()
+        coefficients = torch.linalg.pinv(rows @ rows.T, hermitian=True) @ (rows @ vector)
+        orthogonal_part = vector - coefficients @ rows
+        if orthogonal_part.norm() <= _ROUNDING_TOLERANCE * vector.norm():
+            # In the first round the running mean lies in the span, and only rounding error is left.
+            orthogonal_part *= 0
+        return orthogonal_part.to(running_mean)
 
 
 @dataclass(frozen=True)
 class SteadyPush(SlowPush):
-    """Each attacker's honest update plus one fixed random direction, which passes for unusual data."""
+    """Each attacker sends its honest update plus a push in one fixed random direction, which passes for unusual data.
+
+    The direction comes from torch's global generator. A direct call needs `own`.
+
+    Args:
+        reach: The length of the push, as a multiple of r.
+        knows: Whose updates r is computed from: the "honest" clients', or the attackers' "own".
+    """
 
     reach: float = 4.0
 
-    def _direction(self, course: Tensor, seen: Tensor) -> Tensor:
+    def _direction(self, running_mean: Tensor, visible: Tensor) -> Tensor:
         notes = history_of(self).notes
         if "signs" not in notes:
-            notes["signs"] = noise(1, seen, None)[0].sign()
+            notes["signs"] = random_signs(visible, generator=None)
         return notes["signs"]
 
 
 @dataclass(frozen=True)
 class AgreeingPush(SlowPush):
-    """The slow push, adjusted to agree with the server's own update as well as the better honest clients do.
+    """Each attacker sends its honest update, pushed back against the direction that training has lately taken, and
+    then adjusted to agree with the server's own update as well as the better honest clients do.
 
-    The attackers estimate that update from 100 other examples, unless they see it. Outside a run m stands in for it.
+    It is `SlowPush` for a server with a reference. Outside a run, m stands in for the server's update. A direct call
+    needs `own`.
+
+    Args:
+        reach: The length of the push, as a multiple of r.
+        knows: Whose updates the push is computed from: the "honest" clients', or the attackers' "own".
+        sees_reference: Whether the attackers see the server's update. If not, they estimate it from 100 other examples.
     """
 
     sees_reference: bool = False
 
     def forge(self, known: Knowledge) -> Tensor:
-        pushed, reference = super().forge(known), history_of(self).reference
-        direction = with_length(known.honest.mean(0) if reference is None else reference, 1)
-        shortfall = (known.honest @ direction).double().quantile(_BETTER_CLIENTS).to(pushed) - pushed @ direction
-        return pushed + shortfall.clamp(min=0)[:, None] * direction
+        pushed = super().forge(known)
+        reference = history_of(self).reference
+        if reference is None:
+            reference = known.honest.mean(0)
+        direction = scale_to_norm(reference, 1)
+
+        honest_agreements = known.honest @ direction
+        target_agreement = honest_agreements.double().quantile(_AGREEMENT_QUANTILE).to(pushed)
+        shortfalls = (target_agreement - pushed @ direction).clamp(min=0)
+        return pushed + shortfalls[:, None] * direction

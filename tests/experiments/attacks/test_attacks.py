@@ -1,3 +1,5 @@
+"""The attacks against their definitions."""
+
 import numpy as np
 import pytest
 import torch
@@ -10,17 +12,31 @@ from robustagg.experiments.attacks.base import history_of
 from robustagg.experiments.grid.file import CATALOGUES
 from robustagg.experiments.rules import CenteredClipping
 
-HONEST = 1 + torch.randn(13, 30, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-MEAN, SIGMA = HONEST.numpy().mean(0), HONEST.numpy().std(0, ddof=1)
+
+def seeded(seed):
+    return torch.Generator().manual_seed(seed)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in CATALOGUES["attacks"].values() if kind])
+HONEST = 1 + torch.randn(13, 30, generator=seeded(0), dtype=torch.float64)
+OWN = 1 + torch.randn(4, 30, generator=seeded(1), dtype=torch.float64)
+# These are m, σ and r in the attacks' docstrings.
+MEAN = HONEST.numpy().mean(0)
+SIGMA = HONEST.numpy().std(0, ddof=1)
+RADIUS = np.median(np.linalg.norm(HONEST.numpy() - MEAN, axis=1))
+
+ATTACK_CLASSES = [attack_class for attack_class in CATALOGUES["attacks"].values() if attack_class is not None]
+
+
+@pytest.mark.parametrize("attack_class", ATTACK_CLASSES)
 @pytest.mark.parametrize("f", [0, 2])
-def test_every_attack_fits_a_users_own_tensors(kind, f):
+def test_every_attack_fits_a_users_own_tensors(attack_class, f):
     honest = HONEST.float().view(13, 5, 6).requires_grad_()
     before = honest.detach().clone()
-    forged = kind()(honest, f, own=honest[:f], rule=geometric_median)
-    assert (forged.shape, forged.dtype, forged.requires_grad) == ((f, 5, 6), torch.float32, False)
+    forged = attack_class()(honest, f, own=honest[:f], rule=geometric_median)
+    assert forged.shape == (f, 5, 6)
+    assert forged.dtype == torch.float32
+    assert not forged.requires_grad
+    # The result must share no memory with the input.
     forged.zero_()
     assert torch.equal(honest, before)
 
@@ -42,30 +58,39 @@ def test_closed_forms(attack, expected):
 
 
 def test_gaussian_noise_is_independent_and_seeded():
-    one, other = (
-        attacks.Gaussian(3)(torch.zeros(1, 9999), 2, generator=torch.Generator().manual_seed(0)) for _ in "ab"
-    )
-    assert torch.equal(one, other)
-    np.testing.assert_allclose(np.cov(one), 9 * np.eye(2), atol=0.4)
+    honest = torch.zeros(1, 9999)
+    first = attacks.Gaussian(3)(honest, 2, generator=seeded(0))
+    second = attacks.Gaussian(3)(honest, 2, generator=seeded(0))
+    assert torch.equal(first, second)
+    np.testing.assert_allclose(np.cov(first), 9 * np.eye(2), atol=0.4)
 
 
 @pytest.mark.parametrize(("direction", "push"), [("std", -SIGMA), ("mean", -MEAN)])
 def test_min_max_and_min_sum_meet_their_constraints_exactly(direction, push):
-    far, near = (kind(direction)(HONEST, 1).numpy() for kind in (attacks.MinMax, attacks.MinSum))
-    assert cdist(far, HONEST).max() == pytest.approx(pdist(HONEST).max())
-    assert (cdist(near, HONEST) ** 2).sum() == pytest.approx((cdist(HONEST, HONEST) ** 2).sum(1).max())
-    for forged in (far, near):
+    min_max = attacks.MinMax(direction)(HONEST, 1).numpy()
+    honest_diameter = pdist(HONEST).max()
+    assert cdist(min_max, HONEST).max() == pytest.approx(honest_diameter)
+
+    min_sum = attacks.MinSum(direction)(HONEST, 1).numpy()
+    largest_honest_sum = cdist(HONEST, HONEST, "sqeuclidean").sum(1).max()
+    assert cdist(min_sum, HONEST, "sqeuclidean").sum() == pytest.approx(largest_honest_sum)
+
+    for forged in (min_max, min_sum):
         assert cdist(forged - MEAN, push[None], "cosine") == pytest.approx(0, abs=1e-12)
 
 
 @pytest.mark.parametrize("edge", [-2.2, 5.0])
 def test_the_adaptive_search_finds_the_edge_of_a_filter(edge):
     def rule(updates):
-        factor = float(((updates[-1] - HONEST.mean(0)) / HONEST.std(0)).mean())
-        return updates.mean(0) if 0 < factor / edge <= 1 else HONEST.mean(0)
+        """Accept the attackers only if their z lies between 0 and the edge."""
+        z = float(((updates[-1] - HONEST.mean(0)) / HONEST.std(0)).mean())
+        if 0 < z / edge <= 1:
+            return updates.mean(0)
+        return HONEST.mean(0)
 
-    found = ((attacks.AdaptiveALIE()(HONEST, 4, rule=rule).numpy() - MEAN) / SIGMA).mean()
-    assert 0.85 <= found / edge <= 1
+    forged = attacks.AdaptiveALIE()(HONEST, 4, rule=rule).numpy()
+    found_z = ((forged - MEAN) / SIGMA).mean()
+    assert 0.85 <= found_z / edge <= 1
 
 
 def test_the_adaptive_search_leaves_a_stateful_rule_alone():
@@ -82,11 +107,16 @@ def test_the_adaptive_search_leaves_a_stateful_rule_alone():
 
 
 def test_poisoning():
-    inputs, labels = torch.zeros(4, 1, 28, 28), torch.tensor([1, 2, 3, 4])
-    assert attacks.LabelFlip().poison(inputs, labels, 10)[1].tolist() == [8, 7, 6, 5]
+    inputs = torch.zeros(4, 1, 28, 28)
+    labels = torch.tensor([1, 2, 3, 4])
+    _, flipped = attacks.LabelFlip().poison(inputs, labels, 10)
+    assert flipped.tolist() == [8, 7, 6, 5]
+
     stamped, targets = attacks.Backdoor(target=7).poison(inputs, labels, 10)
     assert targets.tolist() == [7, 2, 7, 4]
-    assert stamped[..., -4:, -4:].sum((1, 2, 3)).tolist() == stamped.sum((1, 2, 3)).tolist() == [48, 0, 48, 0]
+    # Every other image gets a 4 × 4 corner of brightness 3, and nothing else.
+    assert stamped[..., -4:, -4:].sum((1, 2, 3)).tolist() == [48, 0, 48, 0]
+    assert stamped.sum((1, 2, 3)).tolist() == [48, 0, 48, 0]
     assert not inputs.any()
     np.testing.assert_allclose(attacks.Backdoor()(HONEST, 4, own=HONEST[:4]), HONEST[:4] * 17 / 4)
 
@@ -99,13 +129,13 @@ def test_missing_knowledge_is_named(attack, message):
         attack(HONEST, 2)
 
 
-RADIUS = np.median(np.linalg.norm(HONEST.numpy() - MEAN, axis=1))
-
-
 @pytest.mark.parametrize(("disguise", "repeats"), [("noise", False), ("fixed-noise", True)])
 def test_noise_is_centred_and_as_long_as_stated(disguise, repeats):
-    attack, generator = attacks.IPM(2, disguise=disguise), torch.Generator().manual_seed(0)
-    first, second = (attack(HONEST, 4, generator=generator).numpy() + 2 * MEAN for _ in "ab")
+    attack = attacks.IPM(2, disguise=disguise)
+    generator = seeded(0)
+    undisguised = -2 * MEAN
+    first = attack(HONEST, 4, generator=generator).numpy() - undisguised
+    second = attack(HONEST, 4, generator=generator).numpy() - undisguised
     np.testing.assert_allclose(np.linalg.norm(first, axis=1), 1.2 * RADIUS)
     assert np.linalg.norm(first.mean(0)) < 0.01 * RADIUS
     assert np.allclose(first, second) == repeats
@@ -119,15 +149,19 @@ def test_offsets_from_own_data_and_from_framed_clients():
 
 def test_an_adaptive_attack_searches_with_its_disguise_on():
     tried = []
-    forged = attacks.AdaptiveIPM(disguise="noise")(
-        HONEST, 4, rule=lambda u: (tried.append(u[-4:].clone()), u.mean(0))[1]
-    )
+
+    def recording_mean(updates):
+        tried.append(updates[-4:].clone())
+        return updates.mean(0)
+
+    forged = attacks.AdaptiveIPM(disguise="noise")(HONEST, 4, rule=recording_mean)
     assert any(torch.allclose(forged, rows) for rows in tried)
 
 
 def test_adaptive_mimic_keeps_the_victim_of_its_warm_up():
     attack = attacks.AdaptiveMimic(warm_up=2)
-    victim = np.abs(np.linalg.svd(HONEST.numpy() - MEAN)[0][:, 0]).argmax()
+    left_singular_vectors, _, _ = np.linalg.svd(HONEST.numpy() - MEAN)
+    victim = np.abs(left_singular_vectors[:, 0]).argmax()
     for honest in (HONEST, 2 * HONEST, HONEST.flip(0)):
         assert torch.equal(attack(honest, 2)[1], honest[victim])
 
@@ -146,7 +180,8 @@ def test_a_decoy_is_far_and_the_rest_stay_within_the_diameter():
 
 
 def test_fang_pushes_against_the_sign_of_the_mean():
-    pushed = (MEAN - attacks.Fang()(HONEST, 4, rule=geometric_median).numpy()) / np.sign(MEAN)
+    forged = attacks.Fang()(HONEST, 4, rule=geometric_median).numpy()
+    pushed = (MEAN - forged) / np.sign(MEAN)
     assert pushed.min() == pytest.approx(pushed.max())
     assert pushed.min() > 0
 
@@ -154,56 +189,55 @@ def test_fang_pushes_against_the_sign_of_the_mean():
 def test_the_backdoors_scales():
     own = HONEST[:2] * torch.tensor([[0.1], [9]])
     assert torch.equal(attacks.Backdoor(scale=1)(HONEST, 2, own=own), own)
-    cut = attacks.Backdoor(scale="median")(HONEST, 2, own=own).norm(dim=1)
-    np.testing.assert_allclose(cut, [own[0].norm(), np.median(HONEST.norm(dim=1))])
-
-
-OWN = 1 + torch.randn(4, 30, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
-R = np.median(np.linalg.norm(HONEST.numpy() - MEAN, axis=1))
+    clipped_norms = attacks.Backdoor(scale="median")(HONEST, 2, own=own).norm(dim=1)
+    np.testing.assert_allclose(clipped_norms, [own[0].norm(), np.median(HONEST.norm(dim=1))])
 
 
 def second_push(attack):
-    """After a first round whose honest mean was 1 everywhere."""
+    """Return what the attack adds to OWN, after a first round whose honest mean was 1 everywhere."""
     attack(HONEST - HONEST.mean(0) + 1, 4, own=OWN)
     return (attack(HONEST, 4, own=OWN) - OWN).numpy()
 
 
 def test_the_slow_push_follows_a_running_mean():
-    course = 0.9 + 0.1 * MEAN
-    np.testing.assert_allclose(
-        second_push(attacks.SlowPush(2)), np.tile(-2 * R * course / np.linalg.norm(course), (4, 1))
-    )
+    running_mean = 0.9 + 0.1 * MEAN
+    expected = -2 * RADIUS * running_mean / np.linalg.norm(running_mean)
+    np.testing.assert_allclose(second_push(attacks.SlowPush(2)), np.tile(expected, (4, 1)))
 
 
 def test_the_right_angled_push_opposes_no_honest_update():
     push = second_push(attacks.RightAngledPush(2))
     np.testing.assert_allclose(push @ HONEST.numpy().T, 0, atol=1e-8)
-    np.testing.assert_allclose(np.linalg.norm(push, axis=1), 2 * R)
+    np.testing.assert_allclose(np.linalg.norm(push, axis=1), 2 * RADIUS)
 
 
 def test_the_steady_push_keeps_its_direction():
     attack = attacks.SteadyPush(3)
     np.testing.assert_allclose(second_push(attack), second_push(attack))
-    np.testing.assert_allclose(abs(second_push(attack)), 3 * R / 30**0.5)
+    np.testing.assert_allclose(abs(second_push(attack)), 3 * RADIUS / 30**0.5)
 
 
 def test_the_agreeing_push_agrees_as_the_better_honest_clients_do():
-    history_of(attack := attacks.AgreeingPush(3)).reference = reference = HONEST[0]
+    attack = attacks.AgreeingPush(3)
+    reference = HONEST[0]
+    history_of(attack).reference = reference
     np.testing.assert_allclose(attack(HONEST, 4, own=OWN) @ reference, np.quantile(HONEST @ reference, 0.75))
 
 
 def test_fangs_values_lie_just_beyond_the_extreme_against_the_mean():
     honest = torch.tensor([[2.0, -1, -2, 1], [4, 5, -4, -5]])
-    forged = attacks.FangTrimmedMean()(honest, 500, generator=torch.Generator().manual_seed(0))
+    forged = attacks.FangTrimmedMean()(honest, 500, generator=seeded(0))
     np.testing.assert_allclose(forged.aminmax(dim=0), [[1, -2, -2, 1], [2, -1, -1, 2]], atol=0.03)
 
 
-@pytest.mark.parametrize(("follows", "scale"), [(True, 8), (False, 8 * 0.7**3)])
-def test_poisonedfl_keeps_its_signs_and_backs_off_unless_the_model_follows(follows, scale):
-    attack, honest = attacks.PoisonedFL(period=4), torch.randn(5, 2000, generator=torch.Generator().manual_seed(0))
+@pytest.mark.parametrize(("step_sign", "scale"), [(1, 8), (-1, 8 * 0.7**3)], ids=["follows", "resists"])
+def test_poisonedfl_keeps_its_signs_and_backs_off_unless_the_model_follows(step_sign, scale):
+    attack = attacks.PoisonedFL(period=4)
+    honest = torch.randn(5, 2000, generator=seeded(0))
     signs = attack(honest, 1)[0].sign()
+    step = honest[0].abs() * signs * step_sign
     for _ in range(11):
-        history_of(attack).step = step = honest[0].abs() * signs * (1 if follows else -1)
+        history_of(attack).step = step
         sent = attack(honest, 1)[0]
         assert (sent * signs).min() >= 0
     assert float(sent.norm() / step.norm()) == pytest.approx(scale, rel=1e-4)
