@@ -1,4 +1,4 @@
-"""Rules that bound each update's pull."""
+"""A rule that bounds how far each update can move the aggregate."""
 
 from dataclasses import dataclass, field
 
@@ -13,8 +13,12 @@ from robustagg.experiments.rules.base import Combination, Rule
 class CenteredClipping(Rule):
     """Starts from the last round's result and moves towards the updates, letting none pull by more than `tau`.
 
-    From the last aggregate v, it repeats v ← v + the mean of (update − v), each clipped to length `tau`. That is a
-    length in the updates' own units, so it needs tuning for each task.
+    From the last aggregate v, or from zero in the first round, it repeats v ← v + the mean of (update − v), with each
+    difference clipped to the norm `tau`. From Karimireddy, He and Jaggi (2021).
+
+    Args:
+        tau: The clipping radius. It is in the updates' own units, so it needs tuning for each task.
+        iterations: The number of such steps in a round.
     """
 
     tau: float = 1.0
@@ -27,9 +31,12 @@ class CenteredClipping(Rule):
         check_integer("iterations", self.iterations, 1)
 
     def _combine(self, updates: Tensor, f: int) -> Combination:
-        centre = torch.zeros_like(updates[0]) if self._last is None else self._last
+        centre = self._last
+        if centre is None:
+            centre = torch.zeros_like(updates[0])
         for _ in range(self.iterations):
             offsets = updates - centre
-            centre = centre + (self.tau / offsets.norm(dim=1)).clamp(max=1) @ offsets / len(updates)
+            clipping_factors = (self.tau / offsets.norm(dim=1)).clamp(max=1)
+            centre = centre + clipping_factors @ offsets / len(updates)
         self._last = centre
         return Combination(centre)

@@ -1,4 +1,4 @@
-"""Rules that look along the updates' principal directions."""
+"""Rules that look for outliers along the updates' top principal direction."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from robustagg.defences.filtering import spectral_shares
 from robustagg.errors import check_integer
-from robustagg.experiments.rules.base import Combination, RandomRule, Rule, mean_of
+from robustagg.experiments.rules.base import Combination, RandomRule, Rule, masked_mean
 
 
 @dataclass
@@ -15,14 +15,17 @@ class CAF(Rule):
     """Covariance-bound agnostic filter: averages the updates, after repeatedly lowering the weight of those that stand
     out along the direction in which they differ most.
 
-    It goes on until n − 2f weight is left, and keeps the weights that gave the least variance.
+    Each update starts with the weight 1. The filter goes on until a total of n − 2f is left, and keeps the weights that
+    gave the least variance. From Allouah, Guerraoui and Stephan (2025).
     """
 
     def _combine(self, updates: Tensor, f: int) -> Combination:
         rows = updates.double()
-        # The triangle of a QR factorisation holds the same points in n coordinates.
-        shares = spectral_shares(torch.linalg.qr(rows.T, mode="r").R.T, f)
-        return Combination((shares @ rows).to(updates.dtype), shares)
+        # The triangular factor of a QR factorisation holds the same points in n coordinates, and not in d.
+        points = torch.linalg.qr(rows.T, mode="r").R.T
+        weights = spectral_shares(points, f)
+        mean = weights @ rows
+        return Combination(mean.to(updates.dtype), weights)
 
 
 @dataclass
@@ -30,7 +33,11 @@ class DnC(RandomRule):
     """Divide and conquer: drops the f updates that stand out furthest along the direction in which the updates differ
     most, and averages the rest.
 
-    It looks at `columns` random coordinates. With several `iterations`, an update must survive them all.
+    From Shejwalkar and Houmansadr (2021).
+
+    Args:
+        columns: The number of random coordinates in which it looks for that direction.
+        iterations: How often it draws coordinates and drops f updates. An update must survive every iteration.
     """
 
     columns: int = 10_000
@@ -42,8 +49,17 @@ class DnC(RandomRule):
         check_integer("iterations", self.iterations, 1)
 
     def _combine(self, updates: Tensor, f: int) -> Combination:
-        kept = torch.ones(len(updates), dtype=torch.bool, device=updates.device)
+        is_kept = torch.ones(len(updates), dtype=torch.bool, device=updates.device)
         for _ in range(self.iterations):
-            offsets = (rows := self._some_columns(updates, self.columns).double()) - rows.mean(0)
-            kept[torch.linalg.eigh(offsets @ offsets.T).eigenvectors[:, -1].abs().topk(f).indices] = False
-        return mean_of(updates, kept)
+            scores = _outlier_scores(self._random_columns(updates, self.columns))
+            is_kept[scores.topk(f).indices] = False
+        return masked_mean(updates, is_kept)
+
+
+def _outlier_scores(updates: Tensor) -> Tensor:
+    """Return each update's distance from the mean along the top principal direction, up to a common factor."""
+    rows = updates.double()
+    offsets = rows - rows.mean(0)
+    # The top eigenvector of the (n, n) Gram matrix holds the projections on that direction.
+    eigenvectors = torch.linalg.eigh(offsets @ offsets.T).eigenvectors
+    return eigenvectors[:, -1].abs()
