@@ -1,4 +1,11 @@
-"""Classification data from users' files."""
+"""Load classification data from users' files.
+
+`loading.load_data` chooses a reader: `benchmarks` for IDX and CIFAR files, `images` for folders of images, or `tables`.
+`preparation` then turns the reader's arrays into a `Dataset`, and `provenance` keeps what the report says about it.
+
+A table is read in steps. `text` decodes the file, `sheets` finds its header and rows, and `tables` gives each column
+its role. `columns` turns one column into numbers, and `cells` parses the numbers and dates in it.
+"""
 
 from robustagg.experiments.data.dataset import Dataset, SitedDataset
 from robustagg.experiments.data.loading import load_data

@@ -7,22 +7,33 @@ from robustagg.experiments.data.dataset import Dataset
 
 
 class Provenance(NamedTuple):
+    """How a data set was made from its source.
+
+    Attributes:
+        class_names: The names of the labels 0, 1, 2 and so on.
+        test_set: Where the test set came from, in words.
+        columns: The titles of a table's columns that became inputs.
+        repairs: Which of a table's cells were filled in and which rows were dropped, in words.
+    """
+
     class_names: tuple[str, ...]
     test_set: str
-    """How it came to be, in words."""
     columns: tuple[str, ...] = ()
-    """Those of a table that became inputs."""
     repairs: str = ""
 
 
-# Kept beside a data set and not in it, since its fields decide the keys of stored runs.
-_KNOWN: WeakKeyDictionary[Dataset, Provenance] = WeakKeyDictionary()
+# This is kept beside a data set and not in it, since a data set's fields decide the keys of stored runs.
+_RECORDED: WeakKeyDictionary[Dataset, Provenance] = WeakKeyDictionary()
 
 
-def remember(data: Dataset, provenance: Provenance) -> Dataset:
-    _KNOWN[data] = provenance
-    return data
+def record_provenance(data: Dataset, provenance: Provenance) -> None:
+    """Keep the provenance for as long as the data set lives."""
+    _RECORDED[data] = provenance
 
 
 def provenance_of(data: Dataset) -> Provenance:
-    return _KNOWN.get(data) or Provenance(tuple(map(str, range(data.classes))), "given with the data")
+    """Return the recorded provenance, or a default for a data set that the user built from tensors."""
+    if data in _RECORDED:
+        return _RECORDED[data]
+    class_names = tuple(str(label) for label in range(data.classes))
+    return Provenance(class_names, test_set="given with the data")

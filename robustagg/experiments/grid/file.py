@@ -10,7 +10,7 @@ from typing import Any
 
 from robustagg.errors import quote
 from robustagg.experiments import attacks, rules, splits
-from robustagg.experiments.data.text import unicode_encoding
+from robustagg.experiments.data.text import detect_unicode_encoding
 from robustagg.experiments.grid.definition import Grid, Training, unique_labels
 from robustagg.experiments.grid.models import find_model
 from robustagg.experiments.settings import NO_ATTACK, label_of, name_of
@@ -54,7 +54,7 @@ def write_starter(path: Path) -> None:
 
 def _decode(data: bytes) -> str:
     try:
-        return data.decode(unicode_encoding(data)).replace("\r\n", "\n").replace("\r", "\n")
+        return data.decode(detect_unicode_encoding(data)).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(f"line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8") from None
