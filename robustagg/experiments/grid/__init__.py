@@ -1,1 +1,1 @@
-"""What to run: a grid in Python or from a file, and its models."""
+"""What an experiment runs: a grid, defined in Python or read from a file, and the models that it trains."""
