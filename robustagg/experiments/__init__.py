@@ -1,4 +1,8 @@
-"""Experiments with corrupted clients. The submodules `attacks`, `rules` and `splits` hold what a grid crosses."""
+"""Experiments that try aggregation rules against corrupted clients.
+
+Describe an experiment as a `Grid`, train it with `run_experiment`, and read its runs again with `load_results`. The
+submodules `rules`, `attacks` and `splits` hold the items that a grid combines.
+"""
 
 from robustagg.experiments.data import Dataset, load_data
 from robustagg.experiments.grid.definition import Grid, Training

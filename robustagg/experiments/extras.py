@@ -1,8 +1,9 @@
-"""The optional dependencies."""
+"""Check for the optional dependencies, which the `experiments` extra installs."""
 
 from importlib.util import find_spec
 
-_PACKAGES = {"sklearn": "scikit-learn", "PIL": "pillow", "charset_normalizer": "charset-normalizer"}
+# The names under which pip knows the modules, where they differ.
+_PACKAGE_NAMES = {"sklearn": "scikit-learn", "PIL": "pillow", "charset_normalizer": "charset-normalizer"}
 
 
 class MissingExtra(ImportError):
@@ -10,7 +11,8 @@ class MissingExtra(ImportError):
 
 
 def require(*modules: str) -> None:
-    missing = [_PACKAGES.get(module, module) for module in modules if find_spec(module) is None]
+    """Raise `MissingExtra`, with advice on what to install, unless all of these top-level modules are installed."""
+    missing = [_PACKAGE_NAMES.get(module, module) for module in modules if find_spec(module) is None]
     if missing:
         raise MissingExtra(
             f"this needs {', '.join(missing)}. Install robustagg[experiments]: "

@@ -1,4 +1,7 @@
-"""Dataclasses that check their own fields, so that Python and a grid file give the same errors."""
+"""What rules, attacks, splits and `Training` share: checked fields, and their names in grid files and reports.
+
+The dataclasses check their own fields, so that Python and a grid file give the same errors.
+"""
 
 import dataclasses
 import math
@@ -12,9 +15,13 @@ from torch import Tensor
 from robustagg.errors import quote
 
 NO_ATTACK = "none"
+"""The name and label of the attack None, under which every client is honest."""
+
 ADDED = {"added": True}
-"""Marks a field that earlier releases lack. At its default it is left out of labels and of stored runs' keys."""
-_WHOLE_NAMES = {"DnC": "dnc", "FoolsGold": "foolsgold", "SignGuard": "signguard"}
+"""Metadata for a field that earlier releases lack. At its default it is left out of labels and of stored runs' keys."""
+
+_UNHYPHENATED_NAMES = {"DnC": "dnc", "FoolsGold": "foolsgold", "SignGuard": "signguard"}
+_WORD_BOUNDARY = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _TYPE_NAMES = {int: "an integer", float: "a finite number", str: "a string", bool: "true or false"}
 
 
@@ -23,14 +30,21 @@ class GridWarning(UserWarning):
 
 
 class Settings:
-    """A base for dataclasses whose fields are numbers, strings, choices or lists of those."""
+    """A base for dataclasses whose fields are numbers, strings, choices or lists of those.
+
+    On construction, each field is checked against its type annotation, and then `_check_ranges` is called. Both raise
+    ValueError.
+    """
 
     def __post_init__(self) -> None:
         hints = get_type_hints(type(self))
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            if field.init and not _fits(getattr(self, field.name), hints[field.name]):
-                given = quote(getattr(self, field.name))
-                raise ValueError(f"{field.name} must be {_describe(hints[field.name])}, got {given}")
+            if not field.init:
+                continue
+            value = getattr(self, field.name)
+            hint = hints[field.name]
+            if not _matches_type(value, hint):
+                raise ValueError(f"{field.name} must be {_describe_type(hint)}, got {quote(value)}")
         self._check_ranges()
 
     def _check_ranges(self) -> None:
@@ -38,63 +52,87 @@ class Settings:
 
 
 def unused_additions(item: object) -> set[str]:
-    fields = dataclasses.fields(item) if dataclasses.is_dataclass(item) else ()
-    return {
-        field.name for field in fields if field.metadata.get("added") and getattr(item, field.name) == field.default
-    }
+    """Return the names of the item's `ADDED` fields that are at their defaults."""
+    if not dataclasses.is_dataclass(item):
+        return set()
+    added_fields = [field for field in dataclasses.fields(item) if field.metadata.get("added")]
+    return {field.name for field in added_fields if getattr(item, field.name) == field.default}
 
 
 def name_of(kind: type) -> str:
-    """A class's name in grid files: `min-max` for MinMax."""
-    return _WHOLE_NAMES.get(kind.__name__) or re.sub(r"(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower()
+    """Return a class's name in grid files: `min-max` for MinMax."""
+    if kind.__name__ in _UNHYPHENATED_NAMES:
+        return _UNHYPHENATED_NAMES[kind.__name__]
+    return _WORD_BOUNDARY.sub("-", kind.__name__).lower()
 
 
 def label_of(item: object) -> str:
-    """How reports name a rule, an attack or a split: `ipm(epsilon=2)`."""
+    """Return the label by which reports name a rule, an attack, a split or a model: `ipm(epsilon=2)`."""
     if item is None:
         return NO_ATTACK
     if not dataclasses.is_dataclass(item) or isinstance(item, type):
         return getattr(item, "__name__", None) or name_of(type(item))
-    fields = sorted(dataclasses.fields(item), key=lambda field: bool(field.metadata) and bool(field.kw_only))
-    values = {
-        field.name: getattr(item, field.name)
-        for field in fields
-        if field.repr and field.name not in unused_additions(item)
-    }
-    shown = ", ".join(f"{name}={_text(value)}" for name, value in values.items() if _text(value) not in ("None", ""))
-    return name_of(type(item)) + (f"({shown})" if shown else "")
+
+    unused = unused_additions(item)
+    settings = []
+    for field in sorted(dataclasses.fields(item), key=_is_listed_last):
+        if not field.repr or field.name in unused:
+            continue
+        text = _format_value(getattr(item, field.name))
+        if text not in ("None", ""):
+            settings.append(f"{field.name}={text}")
+
+    name = name_of(type(item))
+    if not settings:
+        return name
+    return f"{name}({', '.join(settings)})"
 
 
 def value_of(result: Any) -> Tensor:
-    """A rule answers with its aggregate, or with something that has `value` and `influence`."""
-    return result if isinstance(result, Tensor) else result.value
+    """Return the aggregate in a rule's result, which is that tensor or an object with `value` and `influence`."""
+    if isinstance(result, Tensor):
+        return result
+    return result.value
 
 
-def _text(value: object) -> str:
+def _is_listed_last(field: dataclasses.Field) -> bool:
+    """Pick out the added keyword-only fields, such as every attack's `disguise`, which follow an item's own."""
+    return bool(field.metadata) and bool(field.kw_only)
+
+
+def _format_value(value: object) -> str:
     if isinstance(value, list | tuple):
-        return "+".join(map(str, value))
+        return "+".join(str(item) for item in value)
     return str(value).removesuffix(".0")
 
 
-def _fits(value: object, hint: Any) -> bool:
-    origin, arguments = get_origin(hint), get_args(hint)
+def _matches_type(value: object, hint: Any) -> bool:
+    """Return whether a value suits an annotation. A list serves as a tuple, and other annotations accept anything."""
+    origin = get_origin(hint)
+    arguments = get_args(hint)
     if origin in (Union, types.UnionType):
-        return any(_fits(value, option) for option in arguments)
+        return any(_matches_type(value, option) for option in arguments)
     if origin is Literal:
         return value in arguments
     if origin is tuple:
-        return isinstance(value, list | tuple) and all(_fits(item, arguments[0]) for item in value)
+        return isinstance(value, list | tuple) and all(_matches_type(item, arguments[0]) for item in value)
     if hint is float:
         return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
     if hint is int:
         return isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    return hint not in (str, bool, type(None)) or isinstance(value, hint)
+    if hint in (str, bool, types.NoneType):
+        return isinstance(value, hint)
+    return True
 
 
-def _describe(hint: Any) -> str:
-    origin, arguments = get_origin(hint), get_args(hint)
+def _describe_type(hint: Any) -> str:
+    """Return an annotation in words, for an error message."""
+    origin = get_origin(hint)
+    arguments = get_args(hint)
     if origin in (Union, types.UnionType):
-        return " or ".join(_describe(option) for option in arguments if option is not type(None))
+        return " or ".join(_describe_type(option) for option in arguments if option is not types.NoneType)
     if origin is Literal:
         return "one of " + ", ".join(arguments)
-    return f"a list, each {_describe(arguments[0])}" if origin is tuple else _TYPE_NAMES[hint]
+    if origin is tuple:
+        return f"a list, each {_describe_type(arguments[0])}"
+    return _TYPE_NAMES[hint]
