@@ -9,35 +9,42 @@ from sklearn.datasets import load_wine
 from robustagg.experiments import load_data
 
 WINE = load_wine()
-NAMES = np.array(["Côte", "Piémont", "Rioja"])
-ROWS = [
-    [*WINE.feature_names, "Région"],
-    *([*row, name] for row, name in zip(WINE.data.tolist(), NAMES[WINE.target].tolist(), strict=True)),
-]
+REGIONS = ["Côte", "Piémont", "Rioja"]
+HEADER = [*WINE.feature_names, "Région"]
+BODY = [[*features, REGIONS[target]] for features, target in zip(WINE.data.tolist(), WINE.target, strict=True)]
+ROWS = [HEADER, *BODY]
+ROWS_WITH_INDEX = [["", *HEADER]] + [[str(number), *row] for number, row in enumerate(BODY, start=1)]
 
 
-def text(separator=",", number=repr, rows=ROWS):
-    return "".join(separator.join(c if isinstance(c, str) else number(c) for c in row) + "\n" for row in rows)
+def as_csv(separator=",", format_number=repr, rows=ROWS):
+    lines = []
+    for row in rows:
+        cells = [cell if isinstance(cell, str) else format_number(cell) for cell in row]
+        lines.append(separator.join(cells) + "\n")
+    return "".join(lines)
 
 
 def german(number):
-    return f"{number:,}".removesuffix(".0").translate(str.maketrans(",.", ".,"))
+    """Write 1065.5 as 1.065,5."""
+    english = f"{number:,}".removesuffix(".0")
+    return english.translate(str.maketrans(",.", ".,"))
 
 
 SAVED = {
-    "clean": text().encode(),
-    **{name: text().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "mac_roman", "cp850")},
-    "tabs and CRLF": text("\t").replace("\n", "\r\n").encode(),
-    "spaces": text("  ").encode(),
-    "decimal commas and thousands": text(";", german).encode(),
-    "quoted decimal commas": text(",", lambda number: f'"{german(number)}"').encode(),
-    "a title and empty rows": ("sep=;\nWines, by Région;;\n;;\n" + text(";").replace("\n", "\n\n;;;\n")).encode(),
-    "padding and a trailing separator": text(" , ").replace("\n", ",\n").encode(),
-    "a row index": text(rows=[[str(i or ""), *row] for i, row in enumerate(ROWS)]).encode(),
+    "clean": as_csv().encode(),
+    **{name: as_csv().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "mac_roman", "cp850")},
+    "tabs and CRLF": as_csv("\t").replace("\n", "\r\n").encode(),
+    "spaces": as_csv("  ").encode(),
+    "decimal commas and thousands": as_csv(";", german).encode(),
+    "quoted decimal commas": as_csv(",", lambda number: f'"{german(number)}"').encode(),
+    "a title and empty rows": ("sep=;\nWines, by Région;;\n;;\n" + as_csv(";").replace("\n", "\n\n;;;\n")).encode(),
+    "padding and a trailing separator": as_csv(" , ").replace("\n", ",\n").encode(),
+    "a row index": as_csv(rows=ROWS_WITH_INDEX).encode(),
 }
 
 
 def assert_is_wine(data):
+    """Assert that the data is the 178 wines, with the usual fifth held out, standardised by column."""
     test, train = np.split(np.random.RandomState(0).permutation(178), [178 // 5])
     scaled = (WINE.data - WINE.data[train].mean(0)) / WINE.data[train].std(0)
     np.testing.assert_allclose(torch.cat([data.train_inputs, data.test_inputs]), scaled[[*train, *test]], atol=1e-6)
@@ -67,7 +74,8 @@ def test_an_npz_is_scaled_by_column_only_when_asked(tmp_path):
 
 
 def test_words_become_one_column_each_and_names_can_be_ignored(tmp_path):
-    (tmp_path / "t.csv").write_text("id,colour,y\n" + "".join(f"p{i},{'rgb'[i % 3]},{i % 2}\n" for i in range(30)))
+    rows = [f"p{index},{'rgb'[index % 3]},{index % 2}\n" for index in range(30)]
+    (tmp_path / "t.csv").write_text("id,colour,y\n" + "".join(rows))
     assert load_data(tmp_path / "t.csv", label="y", ignore=["id"]).train_inputs.shape == (24, 3)
 
 
@@ -91,6 +99,8 @@ def test_the_cause_is_named(content, message, tmp_path):
 
 
 def test_a_column_that_counts_the_rows_is_pointed_out(tmp_path):
-    (path := tmp_path / "t.csv").write_text("Nr,x,y\n" + "".join(f"{i},{i % 7},{i // 20}\n" for i in range(40)))
+    path = tmp_path / "t.csv"
+    rows = [f"{index},{index % 7},{index // 20}\n" for index in range(40)]
+    path.write_text("Nr,x,y\n" + "".join(rows))
     with pytest.warns(UserWarning, match="'Nr' only counts the rows"):
         load_data(path, label="y")
