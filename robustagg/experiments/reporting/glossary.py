@@ -1,4 +1,4 @@
-"""What a grid's rules, attacks and splits mean, in the words of their docstrings."""
+"""Explain a grid's rules, attacks and splits from their docstrings, and define the terms that those use."""
 
 import ast
 import dataclasses
@@ -7,8 +7,14 @@ import itertools
 import re
 from collections.abc import Iterable
 from functools import cache, partial
+from typing import Any
 
 _NO_ATTACKER = "No attacker: every client is honest."
+_NO_DOCSTRING = "It has no docstring to describe it."
+_SECTION_HEADINGS = ("Args:", "Attributes:", "Returns:", "Yields:", "Raises:", "Example:", "Examples:")
+"""These start the sections of a Google-style docstring, which are for programmers and not for the report."""
+_WORD = re.compile("[A-Za-z']+|σ")
+"""Digits and Greek letters end a word, because they may touch a symbol, as in 2f and εm."""
 _TERMS = {
     "update": "What a client sends to the server after a round of training on its own data.",
     "n": "The number of clients in a round.",
@@ -25,44 +31,88 @@ _TERMS = {
 
 
 def meaning_of(item: object) -> str:
-    """The first paragraph of its docstring, and then the docstring of each setting that is not at its default."""
+    """Explain a rule, an attack or a split in one paragraph.
+
+    The text is the first paragraph of the item's docstring, without any section such as `Args`. For a dataclass, the
+    docstring of each field that is not at its default follows. An item of None stands for no attacker.
+    """
     if item is None:
         return _NO_ATTACKER
     while isinstance(item, partial):
         item = item.func
-    text = item.__doc__ or ""
-    # A dataclass without a docstring is given its signature as one.
-    sentences = [] if text.startswith(f"{type(item).__name__}(") else [_first_paragraph(text)]
+    sentences = [_first_paragraph(_written_docstring(item))]
     if dataclasses.is_dataclass(item):
-        notes = {name: note for kind in reversed(type(item).__mro__) for name, note in _field_notes(kind).items()}
-        sentences += [
-            f"`{field.name}`: {notes[field.name]}"
-            for field in dataclasses.fields(item)
-            if field.init and field.name in notes and repr(getattr(item, field.name)) != repr(field.default)
-        ]
-    return " ".join(sentences).strip() or "It has no docstring to describe it."
+        sentences.extend(_explain_changed_fields(item))
+    meaning = " ".join(sentences).strip()
+    if not meaning:
+        return _NO_DOCSTRING
+    return meaning
 
 
 def terms_in(texts: Iterable[str]) -> dict[str, str]:
-    """Greek letters and digits may touch a symbol, as in εm and 2f."""
-    words = set(re.findall("[A-Za-z']+|σ", " ".join(texts)))
-    return {term: meaning for term, meaning in _TERMS.items() if term in words or (term[1:] and f"{term}s" in words)}
+    """Return the definitions of the glossary's words and symbols that occur in these texts."""
+    words = set(_WORD.findall(" ".join(texts)))
+    definitions = {}
+    for term, definition in _TERMS.items():
+        # A symbol of one letter has no plural.
+        occurs_in_plural = len(term) > 1 and f"{term}s" in words
+        if term in words or occurs_in_plural:
+            definitions[term] = definition
+    return definitions
+
+
+def _written_docstring(item: object) -> str:
+    docstring = item.__doc__
+    if not docstring:
+        return ""
+    # Python gives a dataclass without a docstring its signature as one.
+    if docstring.startswith(f"{type(item).__name__}("):
+        return ""
+    return docstring
 
 
 def _first_paragraph(docstring: str) -> str:
-    return " ".join(inspect.cleandoc(docstring).partition("\n\n")[0].split())
+    """Return, as one line, the text before the first empty line or section heading."""
+    words = []
+    for line in inspect.cleandoc(docstring).split("\n"):
+        if not line or line.strip() in _SECTION_HEADINGS:
+            break
+        words.extend(line.split())
+    return " ".join(words)
+
+
+def _explain_changed_fields(item: Any) -> list[str]:
+    """Return the name and the docstring of each documented field of a dataclass that is not at its default."""
+    docstrings: dict[str, str] = {}
+    # Base classes come first, so that a subclass's docstring of the same field wins.
+    for cls in reversed(type(item).__mro__):
+        docstrings.update(_field_docstrings(cls))
+
+    explanations = []
+    for field in dataclasses.fields(item):
+        if not field.init or field.name not in docstrings:
+            continue
+        value = getattr(item, field.name)
+        if repr(value) != repr(field.default):
+            explanations.append(f"`{field.name}`: {docstrings[field.name]}")
+    return explanations
 
 
 @cache
-def _field_notes(kind: type) -> dict[str, str]:
-    """Python keeps no docstring of a field, so they are read from the source."""
+def _field_docstrings(cls: type) -> dict[str, str]:
+    """Return the first paragraph of the string that follows each annotated field of a class, by the field's name.
+
+    Python does not keep these strings, so they are read from the source. A class without source has none.
+    """
     try:
-        (definition,) = ast.parse(inspect.getsource(kind)).body
+        module = ast.parse(inspect.getsource(cls))
     except (OSError, TypeError, SyntaxError):
         return {}
-    notes = {}
-    for pair in itertools.pairwise(getattr(definition, "body", ())):
-        match pair:
-            case ast.AnnAssign(target=ast.Name(id=name)), ast.Expr(value=ast.Constant(value=str(note))):
-                notes[name] = _first_paragraph(note)
-    return notes
+    (class_definition,) = module.body
+    statements = getattr(class_definition, "body", ())
+    docstrings = {}
+    for statement, next_statement in itertools.pairwise(statements):
+        match statement, next_statement:
+            case ast.AnnAssign(target=ast.Name(id=name)), ast.Expr(value=ast.Constant(value=str(docstring))):
+                docstrings[name] = _first_paragraph(docstring)
+    return docstrings

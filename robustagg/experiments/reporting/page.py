@@ -1,217 +1,208 @@
-"""An experiment's report as one self-contained HTML page: the answer first, then the evidence."""
+"""Write an experiment's report as one self-contained HTML page, with the main results first and the details last.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+This module gathers what the page shows, as plain data. All HTML is in `templates/`, where Jinja2 escapes every value,
+so that a user's text (such as a label or a site's name) stays text. Never mark a value as safe.
+"""
+
+import base64
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
+import jinja2
+
 from robustagg import __version__
-from robustagg.errors import list_some
 from robustagg.experiments.reporting.background import Background
-from robustagg.experiments.reporting.markup import (
-    colour_key,
-    definitions,
-    document,
-    folded,
-    image,
-    line_key,
-    noted_cell,
-    score_cell,
-    table,
-    tag,
+from robustagg.experiments.reporting.page_tables import (
+    Table,
+    accuracy_table,
+    backdoor_table,
+    overview_table,
+    site_tables,
+    suspects_table,
 )
-from robustagg.experiments.reporting.plots import Line, curves, influence_map, line_for
+from robustagg.experiments.reporting.plots import (
+    LineStyle,
+    draw_accuracy_curves,
+    draw_influence_map,
+    line_style,
+    score_colour,
+)
 from robustagg.experiments.reporting.results import Run
-from robustagg.experiments.reporting.scores import TIES, Score
-from robustagg.experiments.reporting.tables import ABSENT, Summary, baseline, by_setting, summarise, verdicts
+from robustagg.experiments.reporting.summaries import (
+    ABSENT,
+    TIE_DEFINITION,
+    Summaries,
+    baseline_rule,
+    summarise_by_setting,
+    unique_names,
+    verdicts,
+)
 from robustagg.experiments.settings import NO_ATTACK
 
-Summaries = dict[str, Summary]
-"""By rule."""
-_CLEAN, _WORST = Line("#777777", "solid"), Line("#d62728", "solid")
-_MOST_SITES_SHOWN = 12
-_INTRODUCTION = (
-    "Clients train one model together, each on its own data. In every round a rule on the server combines their "
-    "updates, while the faulty clients attack. A split says who holds which data. Each name is explained below the "
-    "results."
-)
-_FIGURES = {
+_NO_ATTACKER_STYLE = LineStyle("#777777", "solid")
+_WORST_ATTACK_STYLE = LineStyle("#d62728", "solid")
+_MOST_SITES_UNFOLDED = 12
+"""With more sites than this, their tables start folded."""
+_FIGURE_DEFINITIONS = {
     "Worst case": "The lowest accuracy under any of the attacks.",
     "Worst site": "The accuracy of the honest site or group that is served worst, on its own test data. Its worst "
     "case may come from another attack than the overall one.",
     "Worst class's recall": "The accuracy on the test examples of the class that fares worst.",
-    "Tie": TIES,
+    "Tie": TIE_DEFINITION,
 }
+
+
+@dataclass(frozen=True)
+class _Plot:
+    """A picture of accuracy curves, with the style of each curve by its name."""
+
+    png: bytes
+    legend: dict[str, LineStyle]
+
+
+@dataclass(frozen=True)
+class _SettingReport:
+    """All that the page shows of one setting, which is one split with one number of faulty clients."""
+
+    title: str
+    conclusions: list[str]
+    overview: Table
+    has_sites: bool
+    unfold_sites: bool
+    site_tables: dict[str, Table]
+    accuracy: Table
+    backdoors: Table
+    suspects: Table
+    curves_by_rule: _Plot
+    curves_by_attack: _Plot
+    influence_maps: dict[str, dict[str, bytes]]
+    """PNG pictures, by rule and then by attack."""
 
 
 def write_page(
     runs: Sequence[Run], settings: Mapping[str, object], path: Path, background: Background | None = None
 ) -> None:
-    summaries = {setting: summarise(members) for setting, members in by_setting(runs).items()}
-    versions = sorted({run.version or "an earlier release" for run in runs})
-    parts = [
-        tag("p", _INTRODUCTION),
-        tag(
-            "p",
-            f"Final test accuracy in %: the mean over {len({run.seed for run in runs})} seed(s), ± their standard "
-            f"deviation. A run that diverged counts as 0.",
-        ),
-    ]
-    for setting, by_rule in summaries.items():
-        parts += [tag("h2", setting), *_answer(by_rule)]
-    parts.append(colour_key())
-    for title, meanings in ({"The figures": _FIGURES} | (background or {})).items():
-        parts += [tag("h2", title), definitions(meanings)] if meanings else []
-    parts += [
-        tag("h2", "The settings"),
-        tag("p", "; ".join(f"{name}: {value}" for name, value in settings.items())),
-        tag("p", f"Trained with robustagg {', '.join(versions)}. Report by robustagg {__version__}."),
-    ]
-    for setting, by_rule in summaries.items():
-        parts += [tag("h2", f"In detail: {setting}"), *_sites(by_rule), *_tables(by_rule), *_pictures(by_rule)]
-    path.write_text(document("Robustness experiment", parts), "utf-8")
+    """Write the HTML report of these runs.
+
+    Args:
+        runs: The finished runs.
+        settings: The options that all runs share, such as the model and the number of rounds, by name.
+        path: The file to write.
+        background: Explanations to show below the main results, as `background_of` returns them.
+    """
+    reports = []
+    for title, summaries in summarise_by_setting(runs).items():
+        reports.append(_report_setting(title, summaries))
+
+    explanations = {"The figures": _FIGURE_DEFINITIONS}
+    if background is not None:
+        explanations.update(background)
+
+    template = _template_environment().get_template("report.html.jinja")
+    page = template.render(
+        reports=reports,
+        seed_count=len({run.seed for run in runs}),
+        colour_key={percent: score_colour(percent / 100) for percent in range(0, 101, 10)},
+        explanations=explanations,
+        shared_options=[f"{name}: {value}" for name, value in settings.items()],
+        training_versions=sorted({run.version or "an earlier release" for run in runs}),
+        report_version=__version__,
+    )
+    path.write_text(page, "utf-8")
 
 
-def _answer(summaries: Summaries) -> Iterator[str]:
-    ranked = dict(sorted(summaries.items(), key=lambda item: -item[1].worst.mean))
-    reference = baseline(summaries)
-
-    def column(cell: Callable[[Summary], str | None]) -> dict[str, str | None]:
-        return {rule: cell(summary) for rule, summary in ranked.items()}
-
-    def cost(summary: Summary) -> str | None:
-        clean = summary.accuracy.get(NO_ATTACK)
-        return tag("td", f"{100 * (reference[1] - clean.mean):.1f}") if reference and clean else None
-
-    text = " ".join(verdicts(summaries))
-    if reference:
-        text += f" Cost is in points below {reference[0]} with no attacker."
-    if reference and (alone := summaries[reference[0]].accuracy.get(ABSENT)):
-        text += f" On the honest clients alone, {reference[0]} reaches {alone}."
-    yield tag("p", text)
-    yield table(
-        {
-            "No attacker": column(lambda s: score_cell(s.accuracy.get(NO_ATTACK))),
-            "Worst site, no attacker": column(lambda s: _site_cell(s, NO_ATTACK)),
-            "Cost with no attacker": column(cost),
-            "Worst case": column(lambda s: score_cell(s.worst, _divergence(s, s.worst_attack))),
-            "Worst site, worst case": column(lambda s: _site_cell(s, s.worst_site_attack, name_attack=True)),
-            "Worst attack": column(_attack_cell),
-            "Worst class's recall, no attacker": column(lambda s: score_cell(s.recall.get(NO_ATTACK))),
-            "Worst class's recall, worst attack": column(lambda s: score_cell(s.recall.get(s.worst_attack))),
-            "Backdoor success, at most": column(
-                lambda s: score_cell(
-                    max(s.backdoor_success.values(), key=lambda score: score.mean, default=None), low_is_good=True
-                )
-            ),
-            "Attackers named (hits)": column(lambda s: _percent_cell(s.naming_rates()[0])),
-            "Honest named (false alarms)": column(lambda s: _percent_cell(s.naming_rates()[1])),
-            "Time per round, ms": column(lambda s: None if s.seconds is None else tag("td", f"{1e3 * s.seconds:.1f}")),
-        }
+def _report_setting(title: str, summaries: Summaries) -> _SettingReport:
+    sites = unique_names(summary.sites for summary in summaries.values())
+    return _SettingReport(
+        title=title,
+        conclusions=verdicts(summaries) + _describe_baseline(summaries),
+        overview=overview_table(summaries),
+        has_sites=bool(sites),
+        unfold_sites=len(sites) <= _MOST_SITES_UNFOLDED,
+        site_tables=site_tables(summaries, sites),
+        accuracy=accuracy_table(summaries),
+        backdoors=backdoor_table(summaries),
+        suspects=suspects_table(summaries),
+        curves_by_rule=_plot_by_rule(summaries),
+        curves_by_attack=_plot_by_attack(summaries),
+        influence_maps=_influence_maps(summaries),
     )
 
 
-def _sites(summaries: Summaries) -> Iterator[str]:
-    if not (sites := dict.fromkeys(site for summary in summaries.values() for site in summary.sites)):
-        return
-    yield tag("h3", "Final accuracy by site")
-    yield tag("p", "Each site or group on its own test data. A site has no figure where it is one of the faulty.")
-    figures: dict[str, Callable[[Summary, str], Score | None]] = {
-        "With no attacker": lambda summary, site: summary.site_accuracy(site).get(NO_ATTACK),
-        "Each site's worst case": Summary.site_worst_case,
-    }
-    for title, figure in figures.items():
-        columns = {rule: {site: score_cell(figure(s, site)) for site in sites} for rule, s in summaries.items()}
-        if any(cell for cells in columns.values() for cell in cells.values()):
-            yield folded(title, [table(columns)], shown=len(sites) <= _MOST_SITES_SHOWN)
+def _describe_baseline(summaries: Summaries) -> list[str]:
+    """Return sentences about the rule that costs are measured from, if there is one."""
+    baseline = baseline_rule(summaries)
+    if baseline is None:
+        return []
+    sentences = [f"Cost is in points below {baseline} with no attacker."]
+    honest_only = summaries[baseline].accuracy.get(ABSENT)
+    if honest_only is not None:
+        sentences.append(f"On the honest clients alone, {baseline} reaches {honest_only}.")
+    return sentences
 
 
-def _tables(summaries: Summaries) -> Iterator[str]:
-    yield tag("h3", "Final accuracy by attack")
-    yield table(
-        {
-            rule: {a: score_cell(score, _divergence(s, a), compact=True) for a, score in s.accuracy.items()}
-            for rule, s in summaries.items()
-        }
+def _plot_by_rule(summaries: Summaries) -> _Plot:
+    """Draw a panel for each rule, with its curves under no attack and under its worst attack."""
+    panels = {}
+    for rule, summary in summaries.items():
+        panel = {}
+        if NO_ATTACK in summary.runs:
+            panel[_NO_ATTACKER_STYLE] = summary.runs[NO_ATTACK]
+        panel[_WORST_ATTACK_STYLE] = summary.runs[summary.worst_attack]
+        panels[f"{rule}\nworst: {summary.worst_attack}"] = panel
+    legend = {"no attacker": _NO_ATTACKER_STYLE, "worst attack": _WORST_ATTACK_STYLE}
+    return _Plot(draw_accuracy_curves(panels), legend)
+
+
+def _plot_by_attack(summaries: Summaries) -> _Plot:
+    """Draw a panel for each attack, with a curve for each rule."""
+    legend = {rule: line_style(index) for index, rule in enumerate(summaries)}
+    panels: dict[str, dict[LineStyle, list[Run]]] = {}
+    for rule, summary in summaries.items():
+        for attack, runs in summary.runs.items():
+            panel = panels.setdefault(attack, {})
+            panel[legend[rule]] = runs
+    return _Plot(draw_accuracy_curves(panels), legend)
+
+
+def _influence_maps(summaries: Summaries) -> dict[str, dict[str, bytes]]:
+    """Draw the first seed's influence maps, by rule and then by attack. A rule without coefficients has none."""
+    maps: dict[str, dict[str, bytes]] = {}
+    for rule, summary in summaries.items():
+        for attack, runs in summary.runs.items():
+            first_run = runs[0]
+            if first_run.influence:
+                rule_maps = maps.setdefault(rule, {})
+                rule_maps[attack] = draw_influence_map(first_run)
+    return maps
+
+
+def _template_environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("robustagg.experiments.reporting", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
     )
-    if any(summary.backdoor_success for summary in summaries.values()):
-        yield tag("h3", "Backdoor success")
-        yield tag(
-            "p", "The share of other classes' test inputs, in %, that the trigger turns to the target. Lower is better."
-        )
-        yield table({rule: {a: _backdoor_cell(s, a) for a in s.backdoor_success} for rule, s in summaries.items()})
-    if naming := {rule: s for rule, s in summaries.items() if s.naming_rates()[1] is not None}:
-        yield tag("h3", "Suspects")
-        yield tag(
-            "p",
-            "The share of attackers' rounds (hits), and of honest clients' rounds (false alarms), in which the rule "
-            "named or rejected that client.",
-        )
-        kinds = {"hits": 0, "false alarms": 1}
-        yield table(
-            {
-                f"{rule}: {kind}": {a: _percent_cell(s.naming_rates(a)[place]) for a in s.runs}
-                for rule, s in naming.items()
-                for kind, place in kinds.items()
-            }
-        )
+    environment.filters["base64"] = _encode_base64
+    environment.filters["split_at_backticks"] = _split_at_backticks
+    environment.filters["split_for_wrapping"] = _split_for_wrapping
+    return environment
 
 
-def _pictures(summaries: Summaries) -> Iterator[str]:
-    yield tag("h3", "Accuracy curves")
-    yield tag(
-        "p",
-        "Lines are means over the seeds, and bands reach from the worst seed to the best. A cross marks the round in "
-        "which a run diverged.",
-    )
-    by_rule = {
-        f"{rule}\nworst: {s.worst_attack}": {
-            line: s.runs[a] for line, a in ((_CLEAN, NO_ATTACK), (_WORST, s.worst_attack)) if a in s.runs
-        }
-        for rule, s in summaries.items()
-    }
-    key = line_key({"no attacker": _CLEAN, "worst attack": _WORST})
-    yield folded("By rule", [key, image(curves(by_rule), "Accuracy by round, for each rule")], shown=True)
-    lines = {rule: line_for(position) for position, rule in enumerate(summaries)}
-    attacks = dict.fromkeys(attack for summary in summaries.values() for attack in summary.runs)
-    by_attack = {a: {lines[rule]: s.runs[a] for rule, s in summaries.items() if a in s.runs} for a in attacks}
-    yield folded(
-        "By attack", [line_key(lines), image(curves(by_attack), "Accuracy by round, for each attack")], shown=True
-    )
-    weighed = {rule: [seeds[0] for seeds in s.runs.values() if seeds[0].influence] for rule, s in summaries.items()}
-    if any(weighed.values()):
-        yield tag("h3", "Each client's influence over time")
-        yield tag(
-            "p",
-            "For the first seed. Rounds run to the right, and clients downwards with the faulty ones last. Dark "
-            "purple is no influence, blue an equal share, and yellow three times that or more.",
-        )
-    for rule, runs in weighed.items():
-        figures = [
-            f"<figure>{image(influence_map(run), 'Influence')}{tag('figcaption', run.attack)}</figure>" for run in runs
-        ]
-        yield folded(rule, figures) if figures else ""
+def _encode_base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
 
 
-def _site_cell(summary: Summary, attack: str, name_attack: bool = False) -> str | None:
-    if attack not in summary.worst_site:
-        return None
-    notes = [summary.worst_served(attack), f"under {attack}" * (name_attack and attack != summary.worst_attack)]
-    return score_cell(summary.worst_site[attack], ", ".join(filter(None, notes)))
+def _split_at_backticks(text: str) -> list[str]:
+    """Split text into pieces that are in turn outside and inside backticks. The first is outside, and may be empty."""
+    return re.split("`(.+?)`", text)
 
 
-def _attack_cell(summary: Summary) -> str:
-    tied = summary.tied_attacks
-    return noted_cell(summary.worst_attack, f"tied with {list_some(tied, 1 if len(tied) > 2 else 2)}" * bool(tied))
-
-
-def _divergence(summary: Summary, attack: str) -> str:
-    return f"{summary.diverged[attack]} diverged" if summary.diverged[attack] else ""
-
-
-def _backdoor_cell(summary: Summary, attack: str) -> str | None:
-    clean = summary.clean_success(attack)
-    note = "" if clean is None else f"clean model: {100 * clean.mean:.1f}"
-    return score_cell(summary.backdoor_success[attack], note, low_is_good=True, compact=True)
-
-
-def _percent_cell(share: float | None) -> str | None:
-    return None if share is None else tag("td", f"{share:.1%}")
+def _split_for_wrapping(label: object) -> list[str]:
+    """Split a label such as "krum(f=2)" after each "(", "=" and "+", where a line may break."""
+    return re.split("(?<=[(=+])", str(label))

@@ -1,56 +1,86 @@
-"""An experiment's results as CSV."""
+"""Write an experiment's results as CSV files."""
 
 import csv
-from collections.abc import Iterable, Sequence
-from operator import attrgetter
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from robustagg.experiments.grid.definition import Cell
 from robustagg.experiments.reporting.results import Run
+from robustagg.experiments.reporting.summaries import final_backdoor_success
 
-_DETAILS = ("worst_recall", "hits", "attacker_rounds", "false_alarms", "honest_rounds", "worst_site")
+_LABEL_COLUMNS = Cell._fields
+"""The columns that say which run a row belongs to. Every file starts with them."""
+_SUSPECT_COLUMNS = ("hits", "attacker_rounds", "false_alarms", "honest_rounds")
+"""The four counts of `Run.suspects`."""
+_RESULT_COLUMNS = (
+    *_LABEL_COLUMNS,
+    "final_accuracy",
+    "backdoor_success",
+    "diverged_at",
+    "worst_recall",
+    *_SUSPECT_COLUMNS,
+    "worst_site",
+)
+_CURVE_COLUMNS = (*_LABEL_COLUMNS, "round", "accuracy", "backdoor_success")
+_SITE_COLUMNS = (*_LABEL_COLUMNS, "site", "final_accuracy")
+_FORMULA_PREFIXES = ("=", "+", "-", "@")
 
 
 def write_csv_files(runs: Sequence[Run], folder: Path) -> None:
-    cell_of = attrgetter(*Cell._fields)
-
-    def backdoor_at(run: Run, point: int) -> float | None:
-        return run.backdoor_success[point] if run.backdoor_success else None
-
-    finals = [
-        [
-            *cell_of(run),
-            run.final_accuracy,
-            None if run.diverged_at else backdoor_at(run, -1),
-            run.diverged_at,
-            run.worst_recall,
-            *(run.suspects if run.suspects else [""] * 4),
-            run.worst_site,
-        ]
-        for run in runs
-    ]
-    curves = [
-        [*cell_of(run), number, run.accuracy[point], backdoor_at(run, point)]
-        for run in runs
-        for point, number in enumerate(run.rounds)
-    ]
-    write_csv(
-        folder / "results.csv", [*Cell._fields, "final_accuracy", "backdoor_success", "diverged_at", *_DETAILS], finals
-    )
-    write_csv(folder / "curves.csv", [*Cell._fields, "round", "accuracy", "backdoor_success"], curves)
-    sites = [
-        [*cell_of(run), site, 0.0 if run.diverged_at else accuracy]
-        for run in runs
-        for site, accuracy in run.sites.items()
-    ]
-    write_csv(folder / "sites.csv", [*Cell._fields, "site", "final_accuracy"], sites)
+    """Write results.csv (a row for each run), curves.csv (for each evaluation) and sites.csv (for each site)."""
+    write_csv(folder / "results.csv", _RESULT_COLUMNS, _result_rows(runs))
+    write_csv(folder / "curves.csv", _CURVE_COLUMNS, _curve_rows(runs))
+    write_csv(folder / "sites.csv", _SITE_COLUMNS, _site_rows(runs))
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write a CSV file that is safe to open in a spreadsheet. None becomes an empty cell."""
     with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header, *([_as_text(cell) for cell in row] for row in rows)])
+        writer = csv.writer(file)
+        writer.writerow(header)
+        for row in rows:
+            writer.writerow([_escape_formula(value) for value in row])
 
 
-def _as_text(cell: object) -> object:
-    """A spreadsheet would run a label that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+def _result_rows(runs: Iterable[Run]) -> Iterator[list[object]]:
+    for run in runs:
+        suspect_counts: Sequence[int | None] = run.suspects
+        if not suspect_counts:
+            suspect_counts = [None] * len(_SUSPECT_COLUMNS)
+        yield [
+            *_labels(run),
+            run.final_accuracy,
+            final_backdoor_success(run),
+            run.diverged_at,
+            run.worst_recall,
+            *suspect_counts,
+            run.worst_site,
+        ]
+
+
+def _curve_rows(runs: Iterable[Run]) -> Iterator[list[object]]:
+    for run in runs:
+        for index, round_number in enumerate(run.rounds):
+            backdoor_success = None
+            if run.backdoor_success:
+                backdoor_success = run.backdoor_success[index]
+            yield [*_labels(run), round_number, run.accuracy[index], backdoor_success]
+
+
+def _site_rows(runs: Iterable[Run]) -> Iterator[list[object]]:
+    for run in runs:
+        for site, accuracy in run.sites.items():
+            if run.diverged_at:
+                accuracy = 0.0
+            yield [*_labels(run), site, accuracy]
+
+
+def _labels(run: Run) -> list[object]:
+    return [getattr(run, column) for column in _LABEL_COLUMNS]
+
+
+def _escape_formula(value: object) -> object:
+    """Put an apostrophe before text that starts like a formula, which a spreadsheet would otherwise run."""
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_PREFIXES):
+        return f"'{value}"
+    return value
