@@ -1,4 +1,9 @@
-"""The decentralised methods that the paper compares with. Each yields the nodes' estimates, one row each."""
+"""The decentralised methods for the geometric median that the paper compares its own with.
+
+Each method takes the nodes' `points`, of shape (n, d), and the network's `laplacian`, of shape (n, n). That is the
+paper's A = I − W, where W is the mixing matrix. After each iteration, without end, the method yields the nodes'
+estimates of the median, of shape (n, d).
+"""
 
 import itertools
 import math
@@ -11,20 +16,31 @@ from robustagg.solver.cloud import move_towards, row_norms
 
 
 def subgradient(points: Tensor, laplacian: Tensor, step: float = 10.0) -> Iterator[Tensor]:
-    """DSM. The paper states no decay, but without one the error stalls, so the step here is α/√t."""
+    """Yield the iterates of the decentralised subgradient method (DSM).
+
+    Iteration t has a step size of `step` / √t. The paper states no decay, but without one the error stalls.
+    """
     x = points
     for iteration in itertools.count(1):
         offsets = x - points
-        directions = (offsets / row_norms(offsets, keepdim=True)).nan_to_num_(0.0)
-        x = torch.addmm(x, laplacian, x, alpha=-1).sub_(directions, alpha=step / math.sqrt(iteration))
+        subgradients = offsets / row_norms(offsets, keepdim=True)
+        subgradients.nan_to_num_(0.0)  # A node that sits on its own point gave 0 / 0.
+        mixed = torch.addmm(x, laplacian, x, alpha=-1)  # Wx = x − Ax.
+        x = mixed.sub_(subgradients, alpha=step / math.sqrt(iteration))
         yield x
 
 
 def p_extra(points: Tensor, laplacian: Tensor, step: float, start: Tensor | None = None) -> Iterator[Tensor]:
-    x = points if start is None else start
+    """Yield the iterates of P-EXTRA with a fixed step size, from `start` or, by default, from the nodes' own points.
+
+    This is the published recursion, summed over the iterations. Each iterate is then the proximal map of
+    Wx − ½ Σ (I − W) x′, where x is the latest iterate and the sum runs over the iterates x′ before it.
+    """
+    x = points
+    if start is not None:
+        x = start
     correction = torch.zeros_like(points)
     while True:
-        # The published recursion, summed: h = Wx − ½ Σ (I − W) x over the earlier iterates.
         disagreement = laplacian @ x
         x = move_towards(x - disagreement - correction, points, step)
         correction.add_(disagreement, alpha=0.5)
@@ -32,11 +48,20 @@ def p_extra(points: Tensor, laplacian: Tensor, step: float, start: Tensor | None
 
 
 def jacobi_admm(points: Tensor, laplacian: Tensor) -> Iterator[Tensor]:
-    """All nodes step at once on the augmented Lagrangian, with penalty 1 and proximal weight 2σ_max(A)."""
-    weight = 2 * float(torch.linalg.eigvalsh(laplacian)[-1])
-    x, violation, multiplier = points, laplacian @ points, torch.zeros_like(points)
+    """Yield the iterates of Jacobi-proximal ADMM, in which all nodes step at once on the augmented Lagrangian.
+
+    The penalty is 1, and the proximal weight is 2σ_max(A).
+    """
+    largest_eigenvalue = float(torch.linalg.eigvalsh(laplacian)[-1])
+    proximal_weight = 2 * largest_eigenvalue
+    step = 1 / proximal_weight
+
+    x = points
+    violation = laplacian @ x
+    multiplier = torch.zeros_like(points)
     while True:
-        x = move_towards(torch.addmm(x, laplacian, multiplier + violation, alpha=-1 / weight), points, 1 / weight)
+        after_gradient_step = torch.addmm(x, laplacian, multiplier + violation, alpha=-step)
+        x = move_towards(after_gradient_step, points, step)
         violation = laplacian @ x
         multiplier += violation
         yield x

@@ -1,6 +1,5 @@
-"""The six methods of the reproduction, each with the paper's settings or with our defaults."""
+"""The six methods that the reproduction compares, each with the paper's settings or with our defaults."""
 
-import math
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -16,37 +15,60 @@ from robustagg.solver.general import PaperSchedule, solve
 from robustagg.solver.graphs import graph_laplacian
 from robustagg.solver.peers import peer_steps
 
+_MOST_ITERATIONS_FOR_OURS = 300
+"""Our solver has converged by then, so it stops early."""
+_HOMOTOPY_EPSILON = 1e-3
 _FIXED_SMOOTHING = 1e-5
-_ENOUGH_FOR_OURS = 300
+"""The smoothing parameter μ of the method that never lowers it."""
+_MOST_NODES_IN_SMALL_NETWORK = 20
+_P_EXTRA_STEP_IN_SMALL_NETWORK = 5.0
+_P_EXTRA_STEP_IN_LARGE_NETWORK = 20.0
 
 
 class Method(NamedTuple):
+    """A decentralised method for the geometric median, with its cost in communication."""
+
     run: Callable[[Instance, Recorder], None]
-    exchanges: int
-    """With neighbours, per iteration. Applying both A and Aᵀ takes two."""
+    """Solves an instance, and gives every iterate to the recorder."""
+    exchanges_per_iteration: int
+    """How often the nodes exchange vectors with their neighbours. Applying both A and Aᵀ takes two exchanges."""
 
 
-def _homotopy(instance: Instance, record: Recorder) -> None:
-    _solve(instance, record, PaperSchedule(diameter=10 * math.sqrt(instance.d), epsilon=1e-3))
+def _run_ours(instance: Instance, recorder: Recorder) -> None:
+    """Run our decentralised solver with its default mixing weights, starting from zero."""
+    laplacian = graph_laplacian(instance.graph, instance.n, Options().mixing)
+    start = instance.points.new_zeros(instance.d)
+    steps = peer_steps(instance.cloud, laplacian, start)
+    iterations = min(recorder.iterations, _MOST_ITERATIONS_FOR_OURS)
+    for step in islice(steps, iterations):
+        recorder.record(step.number, step.x, step.average)
 
 
-def _fixed_smoothing(instance: Instance, record: Recorder) -> None:
-    """A schedule of one stage, whose μ is ε₀ / 2D²."""
-    diameter = 10 * math.sqrt(instance.d)
-    gap = 2 * _FIXED_SMOOTHING * diameter**2
-    _solve(instance, record, PaperSchedule(diameter, epsilon=gap, initial_gap=gap, stage_steps=record.iterations))
+def _run_homotopy(instance: Instance, recorder: Recorder) -> None:
+    """Run the paper's method, which halves the smoothing from each stage to the next."""
+    schedule = PaperSchedule(instance.diameter, epsilon=_HOMOTOPY_EPSILON)
+    _run_schedule(instance, recorder, schedule)
 
 
-def _solve(instance: Instance, record: Recorder, schedule: PaperSchedule) -> None:
+def _run_fixed_smoothing(instance: Instance, recorder: Recorder) -> None:
+    """Run the paper's method for one long stage, so that the smoothing never changes."""
+    # A schedule with ε = ε₀ has one stage, whose smoothing is μ = ε₀ / 2D². This solves that for ε₀.
+    gap = 2 * _FIXED_SMOOTHING * instance.diameter**2
+    schedule = PaperSchedule(instance.diameter, epsilon=gap, initial_gap=gap, stage_steps=recorder.iterations)
+    _run_schedule(instance, recorder, schedule)
+
+
+def _run_schedule(instance: Instance, recorder: Recorder, schedule: PaperSchedule) -> None:
+    """Minimise Σ ‖xᵢ − pointᵢ‖ subject to Ax = 0, which says that all nodes agree."""
     points = instance.points
 
-    def prox(start: Tensor, time: float) -> Tensor:
-        """Lemma 4.1, with its ball of radius D around each point."""
+    def prox(start: Tensor, step_size: float) -> Tensor:
+        """Apply the proximal map of the paper's Lemma 4.1, which keeps each row within D of its point."""
         offsets = start - points
         distances = row_norms(offsets, keepdim=True)
-        return torch.addcmul(
-            points, offsets, ((distances - time).clamp_(0, schedule.diameter) / distances).nan_to_num_()
-        )
+        new_distances = (distances - step_size).clamp_(0, schedule.diameter)
+        scales = (new_distances / distances).nan_to_num_()  # A row that sits on its point gives 0 / 0.
+        return torch.addcmul(points, offsets, scales)
 
     solve(
         prox,
@@ -54,32 +76,43 @@ def _solve(instance: Instance, record: Recorder, schedule: PaperSchedule) -> Non
         torch.zeros_like(points),
         start=points,
         schedule=schedule,
-        max_steps=record.iterations,
-        callback=lambda step: record(step.number, step.x, step.average),
+        max_steps=recorder.iterations,
+        callback=lambda step: recorder.record(step.number, step.x, step.average),
     )
 
 
-def _ours(instance: Instance, record: Recorder) -> None:
-    laplacian = graph_laplacian(instance.graph, instance.n, Options().mixing)
-    steps = peer_steps(instance.cloud, laplacian, instance.points.new_zeros(instance.d))
-    for step in islice(steps, min(record.iterations, _ENOUGH_FOR_OURS)):
-        record(step.number, step.x, step.average)
+def _run_p_extra(instance: Instance, recorder: Recorder) -> None:
+    if instance.n <= _MOST_NODES_IN_SMALL_NETWORK:
+        step = _P_EXTRA_STEP_IN_SMALL_NETWORK
+    else:
+        step = _P_EXTRA_STEP_IN_LARGE_NETWORK
+    iterates = baselines.p_extra(instance.points, instance.laplacian, step)
+    _record_with_average(iterates, instance, recorder)
 
 
-def _averaged(iterates: Callable[[Instance], Iterator[Tensor]]) -> Callable[[Instance, Recorder], None]:
-    def run(instance: Instance, record: Recorder) -> None:
-        average = torch.zeros_like(instance.points)
-        for iteration, x in enumerate(islice(iterates(instance), record.iterations), 1):
-            record(iteration, x, average.lerp_(x, 1 / iteration))
+def _run_jacobi_admm(instance: Instance, recorder: Recorder) -> None:
+    iterates = baselines.jacobi_admm(instance.points, instance.laplacian)
+    _record_with_average(iterates, instance, recorder)
 
-    return run
+
+def _run_subgradient(instance: Instance, recorder: Recorder) -> None:
+    iterates = baselines.subgradient(instance.points, instance.laplacian)
+    _record_with_average(iterates, instance, recorder)
+
+
+def _record_with_average(iterates: Iterator[Tensor], instance: Instance, recorder: Recorder) -> None:
+    """Record a baseline's iterates with their running average, which the baselines do not keep themselves."""
+    average = torch.zeros_like(instance.points)
+    for iteration, iterate in enumerate(islice(iterates, recorder.iterations), start=1):
+        average.lerp_(iterate, 1 / iteration)
+        recorder.record(iteration, iterate, average)
 
 
 METHODS = {
-    "Ours, defaults": Method(_ours, 1),
-    "Homotopy, paper's settings": Method(_homotopy, 2),
-    "Fixed smoothing": Method(_fixed_smoothing, 2),
-    "P-EXTRA": Method(_averaged(lambda i: baselines.p_extra(i.points, i.laplacian, 5.0 if i.n <= 20 else 20.0)), 1),
-    "Jacobi-proximal ADMM": Method(_averaged(lambda i: baselines.jacobi_admm(i.points, i.laplacian)), 2),
-    "DSM": Method(_averaged(lambda i: baselines.subgradient(i.points, i.laplacian)), 1),
+    "Ours, defaults": Method(_run_ours, exchanges_per_iteration=1),
+    "Homotopy, paper's settings": Method(_run_homotopy, exchanges_per_iteration=2),
+    "Fixed smoothing": Method(_run_fixed_smoothing, exchanges_per_iteration=2),
+    "P-EXTRA": Method(_run_p_extra, exchanges_per_iteration=1),
+    "Jacobi-proximal ADMM": Method(_run_jacobi_admm, exchanges_per_iteration=2),
+    "DSM": Method(_run_subgradient, exchanges_per_iteration=1),
 }
