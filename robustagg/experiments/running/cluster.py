@@ -1,4 +1,4 @@
-"""Independent tasks on an existing Ray cluster, with the same results as on one core."""
+"""Run independent tasks on an existing Ray cluster, with the same results as on one core."""
 
 import logging
 import pickle
@@ -11,56 +11,72 @@ from robustagg import __version__
 from robustagg.experiments.extras import require
 from robustagg.experiments.running.workers import Result, Task, pickle_work, with_one_thread
 
-_PATIENCE = 10
+_CONNECT_TIMEOUT_SECONDS = 10
 
 
 def run_on_ray(
     work: Callable[[Task], Result], tasks: Sequence[Task], address: str
 ) -> Generator[tuple[Task, Result], None, None]:
-    """Each task with its result, as it finishes. A connection that the caller has made is used, and left open."""
+    """Call `work` on each task on the cluster, and yield each task with its result as it finishes.
+
+    If the caller has already connected to Ray, that connection is used and left open. Closing the generator cancels
+    the remaining tasks.
+    """
     if not tasks:
         return
     require("ray")
     import ray
 
-    ours = not ray.is_initialized()
-    if ours:
+    owns_connection = not ray.is_initialized()
+    if owns_connection:
         _check_reachable(address)
         ray.init(address, logging_level=logging.ERROR)
+
     pending: dict[Any, Task] = {}
     try:
-        shared, remote = ray.put(pickle_work(work)), ray.remote(num_cpus=1)(_do)
-        pending = {remote.remote(shared, task, __version__): task for task in tasks}
+        shared_work = ray.put(pickle_work(work))
+        run_on_node = ray.remote(num_cpus=1)(_do)
+        pending = {run_on_node.remote(shared_work, task, __version__): task for task in tasks}
         while pending:
-            (finished,), _ = ray.wait(list(pending))
-            result = ray.get(finished)
-            yield pending.pop(finished), result
+            ready, _ = ray.wait(list(pending), num_returns=1)
+            future = ready[0]
+            result = ray.get(future)
+            yield pending.pop(future), result
     except ray.exceptions.RayError as error:
+        cause = getattr(error, "cause", error)
         remedy = f"Each node needs robustagg {__version__}, and any module that your model imports."
-        raise ChildProcessError(f"a run failed on the cluster: {getattr(error, 'cause', error)!r}. {remedy}") from error
+        raise ChildProcessError(f"a run failed on the cluster: {cause!r}. {remedy}") from error
     finally:
-        for waiting in pending:
-            ray.cancel(waiting, force=True)
-        if ours:
+        for future in pending:
+            ray.cancel(future, force=True)
+        if owns_connection:
             ray.shutdown()
 
 
 def _check_reachable(address: str) -> None:
-    """Ray itself would keep trying for minutes."""
+    """Raise an error if nothing listens at the address. Ray itself would keep trying for minutes."""
     if address == "auto":
         return
-    parts = urlsplit(address if "://" in address else f"//{address}")
+    url = address
+    if "://" not in address:
+        url = f"//{address}"  # Without the slashes, urlsplit finds no host.
+    parts = urlsplit(url)
     if not (parts.hostname and parts.port):
         raise ValueError(f'ray must be "auto", HOST:PORT or ray://HOST:PORT, got {address!r}')
     try:
-        socket.create_connection((parts.hostname, parts.port), _PATIENCE).close()
+        socket.create_connection((parts.hostname, parts.port), _CONNECT_TIMEOUT_SECONDS).close()
     except OSError as error:
         raise ConnectionError(
             f"no Ray cluster answers at {address} ({error}); start one with ray start --head"
         ) from None
 
 
-def _do(pickled: bytes, task: object, version: str) -> Any:
-    if version != __version__:
+def _do(pickled_work: bytes, task: object, driver_version: str) -> Any:
+    """Run one task on a node of the cluster.
+
+    The node imports this function from its own copy of robustagg. Its name and module must therefore stay, so that
+    a node with another version gets as far as saying so.
+    """
+    if driver_version != __version__:
         raise RuntimeError(f"this node has robustagg {__version__}")
-    return with_one_thread(pickle.loads(pickled), task)
+    return with_one_thread(pickle.loads(pickled_work), task)

@@ -1,11 +1,15 @@
-"""Who takes part in each round of a run, and what the server receives."""
+"""One simulated round: sample the clients, train them, let the attack forge its updates, and aggregate.
+
+Of a run's n clients, the honest ones have the lowest ids and the faulty ones the rest. In a round's matrix of updates
+the honest rows come first too.
+"""
 
 import copy
 import inspect
 import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from itertools import chain
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +19,7 @@ from torch import Tensor
 from robustagg.experiments.attacks import Absent, AgreeingPush, LabelFlip
 from robustagg.experiments.attacks.base import (
     HISTORY,
+    Attack,
     as_attack,
     history_of,
     identity_changes,
@@ -25,140 +30,329 @@ from robustagg.experiments.data import Dataset
 from robustagg.experiments.grid.definition import Cell, Experiment
 from robustagg.experiments.rules import Reputation
 from robustagg.experiments.rules.base import Rule
-from robustagg.experiments.running.clients import Trainer, Trainers
+from robustagg.experiments.running.clients import Trainer, TrainerPool
 from robustagg.experiments.running.model import FlatModel
 from robustagg.experiments.running.population import Population, deal
 from robustagg.experiments.settings import value_of
 from robustagg.experiments.splits import Sites
 
 _ROOT_SIZE = 100
+"""How many examples the server trains on unless the rule says otherwise, and the attackers estimate its update from."""
 
 
-class Played(NamedTuple):
-    result: Any
-    """What the rule returned."""
-    clients: list[int]
-    """Whose each row was. The honest come first."""
-    honest: int
-    attacking: int
-    """How many of the last rows were forged."""
-    seconds: float
+class RoundResult(NamedTuple):
+    """What the aggregation rule made of one round."""
+
+    output: Any
+    """What the rule returned: the aggregate, or an object that has it as `value`."""
+    client_ids: list[int]
+    """The client behind each row of the updates, by its original id."""
+    honest_count: int
+    """How many of the first rows came from honest clients."""
+    attacking_count: int
+    """How many of the last rows were forged. None are while the attack pauses."""
+    rule_seconds: float
+
+
+class _Role(Enum):
+    """What a trainer's update is for."""
+
+    HONEST = auto()
+    """An honest client's update."""
+    POISONED = auto()
+    """A faulty client's update on data that the attack may poison, for an attack that needs training."""
+    CLEAN = auto()
+    """The update that a faulty client would send if it were honest."""
+    SERVER = auto()
+    """The server's own update, which the rule gets as `reference`."""
+    SERVER_ESTIMATE = auto()
+    """The attackers' estimate of the server's update, from other examples."""
+
+
+class _Partitions(NamedTuple):
+    """The training examples of everyone but the honest clients, as indices into the training set."""
+
+    faulty: list[np.ndarray]
+    """Each faulty client's own partition. These come from a second split, so they overlap the honest ones."""
+    pooled: np.ndarray
+    """All the examples that the attackers may use."""
+    server: np.ndarray
+    server_estimate: np.ndarray
 
 
 @dataclass
 class _BoundRule:
-    """A rule with its other arguments. Unlike a closure, it is copied whole, state included, by an adaptive attack."""
+    """A rule with all its arguments but the updates.
+
+    An adaptive attack tries its candidates on deep copies of the rule. Unlike a closure, this class is copied whole,
+    the rule's state included.
+    """
 
     rule: Callable[..., Any]
     f: int
-    extras: dict[str, Any]
+    keywords: dict[str, Any]
 
     def __call__(self, updates: Tensor) -> Any:
-        return self.rule(updates, self.f, **self.extras)
+        return self.rule(updates, self.f, **self.keywords)
+
+    def drop_first_client(self) -> None:
+        for name in ("ids", "weights"):
+            if name in self.keywords:
+                self.keywords[name] = self.keywords[name][1:]
 
 
 class Federation:
-    """The faulty clients are the last ones. The training set is split among the others."""
+    """The clients, the attack and the aggregation rule of one run.
+
+    The training set is split among the honest clients only. The attack and the rule are copies, so they may keep state.
+
+    Attributes:
+        attack: The run's attack, or None if every client is honest.
+        population: The honest clients' data.
+    """
 
     def __init__(self, experiment: Experiment, cell: Cell) -> None:
-        given = experiment.attacks[cell.attack]
-        self.attack = None if given is None else as_attack(copy.deepcopy(given))
+        self.attack = _fresh_attack(experiment.attacks[cell.attack])
         self._rule = copy.deepcopy(experiment.rules[cell.rule])
-        self._wanted = _parameters_of(self._rule)
-        self._clients, self._sampled = experiment.clients, experiment.sampled
-        self._f = 0 if isinstance(self.attack, Absent) else experiment.expected_faulty(cell.faulty)
-        if isinstance(self.attack, Absent) and isinstance(self._rule, Rule):
-            _lower_own_f(self._rule, max(self._sampled - cell.faulty, 1))
-        self._honest = self._clients - (cell.faulty if self.attack else 0)
-        self._step: Tensor | None = None
-        # Separate streams, so that sampling and the attackers' data leave the honest shares and batches as they are.
-        generator, self._sampler, aside = (
-            np.random.default_rng(seed) for seed in (cell.seed, [cell.seed, 1], [cell.seed, 2])
-        )
-        self.population = Population(experiment.splits[cell.split], experiment.data, self._honest, generator)
-        roles, sizes = self._cast(experiment.data, aside)
-        self._sizes = torch.tensor(sizes, dtype=torch.float64) if experiment.training.weighted else None
-        self._first = dict(zip(roles, np.cumsum([0, *map(len, roles.values())]).tolist(), strict=False))
-        self._trainers = Trainers(self.population.data, list(chain(*roles.values())), experiment.training, generator)
+        self._rule_keywords = _extra_parameters(self._rule)
+        self._last_aggregate: Tensor | None = None
 
-    def play(self, number: int, model: FlatModel, rate: float) -> Played | None:
-        """None if the honest clients' training has diverged."""
-        honest, faulty = self._draw()
-        # Attackers who are alone in a round still know what an honest client would send.
-        informants = honest or [int(self._sampler.integers(self._honest))]
-        ranks = [client - self._honest for client in faulty]
-        places = {role: {"honest": informants, "server": [0], "spy": [0]}.get(role, ranks) for role in self._first}
-        chosen = [self._first[role] + place for role, each in places.items() for place in each]
-        trained = self._trainers.updates(model, rate, chosen, len(informants) + len(places.get("poisoned", ())))
-        rows = dict(zip(places, trained.split([len(each) for each in places.values()]), strict=True))
-        if not rows["honest"].sum().isfinite():
-            return None
-        changes = identity_changes(self.attack, number) if self.attack else 0
-        ids = informants + [client + changes * self._clients for client in faulty]
-        extras: dict[str, Any] = {"ids": ids, "reference": rows["server"][0] if "server" in rows else None}
-        if self._sizes is not None:
-            extras["weights"] = self._sizes[informants + faulty]
-        rule = _BoundRule(self._rule, self._f, {name: extras[name] for name in extras if name in self._wanted})
-        updates = rows["honest"]
+        self._client_count = experiment.clients
+        self._sample_size = experiment.sampled
+        self._honest_count = experiment.clients
         if self.attack:
-            history = history_of(self.attack)
-            history.number, history.step, history.ids, history.clean = (
-                number,
-                self._step,
-                informants + faulty,
-                rows.get("clean"),
-            )
-            history.reference = rows["spy"][0] if "spy" in rows else extras["reference"]
-            own = rows.get("poisoned") if self.attack.needs_training else None
-            updates = torch.cat([updates, self.attack(updates, len(faulty), own=own, rule=rule)])
-        if faulty and not honest:
-            updates, ids[:1] = updates[1:], []
-            if "weights" in rule.extras:
-                rule.extras["weights"] = rule.extras["weights"][1:]
-        started = time.perf_counter()
-        result = rule(updates)
-        seconds, self._step = time.perf_counter() - started, value_of(result)
-        attacking = len(faulty) if self.attack and is_attacking(self.attack, number) else 0
-        return Played(result, (honest + faulty) or informants, len(updates) - len(faulty), attacking, seconds)
+            self._honest_count -= cell.faulty
 
-    def _cast(self, data: Dataset, aside: np.random.Generator) -> tuple[dict[str, list[Trainer]], list[int]]:
-        """Everyone who trains, by role; and how many examples each client has."""
-        population, attack = self.population, self.attack
-        everything = np.arange(len(data.train_labels))
-        shuffled = aside.permutation(everything)
-        own = deal(population.split, data, self._clients, aside)[self._honest :] if attack else []
-        root = shuffled[: getattr(self._rule, "root_size", _ROOT_SIZE)]
-        count = self._rule.reference if isinstance(self._rule, Reputation) else None
-        if count:
-            # A stream of its own, so that the clients are those of a run without a reference.
-            root = population.take(count, self._rule.reference_from == "all", aside.spawn(1)[0])
-            own = [kept if len(kept := np.setdiff1d(share, root)) else share for share in own]
-            everything = np.setdiff1d(everything, root)
-        roles = {"honest": [Trainer(share) for share in population.shares]}
-        if attack:
-            vars(attack).pop(HISTORY, None)
-            on_own = getattr(attack, "own_share", False) is True or isinstance(population.split, Sites)
-            if attack.needs_training:
-                roles["poisoned"] = [Trainer(share if on_own else everything, attack) for share in own]
-            if needs_clean_updates(attack):
-                roles["clean"] = [Trainer(share) for share in own]
-        if count or ("reference" in self._wanted and not isinstance(self._rule, Reputation)):
-            misled = count and self._rule.reference_labels == "flipped"
-            roles["server"] = [Trainer(root, LabelFlip() if misled else None, noisy=False)]
-        if isinstance(attack, AgreeingPush) and not (attack.sees_reference and "server" in roles):
-            roles["spy"] = [Trainer(shuffled[~np.isin(shuffled, root)][:_ROOT_SIZE], noisy=False)]
-        return roles, [len(share) for share in (*population.shares, *own)]
+        self._expected_faulty = experiment.expected_faulty(cell.faulty)
+        if isinstance(self.attack, Absent):
+            self._expected_faulty = 0
+            if isinstance(self._rule, Rule):
+                _lower_f_to_fit(self._rule, clients=max(self._sample_size - cell.faulty, 1))
 
-    def _draw(self) -> tuple[list[int], list[int]]:
-        drawn = np.arange(self._clients)
-        if self._sampled < self._clients:
-            drawn = np.sort(self._sampler.choice(self._clients, self._sampled, replace=False))
-        faulty = [] if isinstance(self.attack, Absent) else drawn[drawn >= self._honest].tolist()
-        return drawn[drawn < self._honest].tolist(), faulty
+        # With separate random streams, sampling and the attackers' data leave the honest partitions and batches alone.
+        honest_generator = np.random.default_rng(cell.seed)
+        self._sampling_generator = np.random.default_rng([cell.seed, 1])
+        other_generator = np.random.default_rng([cell.seed, 2])
+
+        split = experiment.splits[cell.split]
+        self.population = Population(split, experiment.data, self._honest_count, honest_generator)
+        partitions = self._partition_for_attackers_and_server(experiment.data, other_generator)
+
+        self._client_weights: Tensor | None = None
+        if experiment.training.weighted:
+            sizes = [len(partition) for partition in (*self.population.partitions, *partitions.faulty)]
+            self._client_weights = torch.tensor(sizes, dtype=torch.float64)
+
+        trainers: list[Trainer] = []
+        self._first_trainer_id: dict[_Role, int] = {}
+        for role, members in self._trainers_by_role(partitions).items():
+            self._first_trainer_id[role] = len(trainers)
+            trainers.extend(members)
+        self._trainers = TrainerPool(self.population.data, trainers, experiment.training, honest_generator)
+
+    def run_round(self, round_number: int, model: FlatModel, learning_rate: float) -> RoundResult | None:
+        """Simulate one round, and return its result, or None if the honest clients' training has diverged.
+
+        Rounds count from 1. The model's buffers are updated, but applying the aggregate is left to the caller.
+        """
+        honest_ids, faulty_ids = self._sample_clients()
+        # Attackers who are alone in a round still know what an honest client would send, so one trains as a stand-in.
+        needs_stand_in = not honest_ids
+        if needs_stand_in:
+            honest_ids = [int(self._sampling_generator.integers(self._honest_count))]
+        client_ids = honest_ids + faulty_ids
+
+        trained = self._train(model, learning_rate, honest_ids, faulty_ids)
+        updates = trained[_Role.HONEST]
+        if not updates.sum().isfinite():
+            return None
+
+        rule = self._bind_rule(round_number, honest_ids, faulty_ids, _only_update(trained, _Role.SERVER))
+        attacking_count = 0
+        if self.attack:
+            self._inform_attack(self.attack, round_number, client_ids, trained)
+            forged = _forge_updates(self.attack, trained, len(faulty_ids), rule)
+            updates = torch.cat([updates, forged])
+            if is_attacking(self.attack, round_number):
+                attacking_count = len(faulty_ids)
+
+        # The server does not hear from the stand-in, unless every sampled client has stayed away.
+        if needs_stand_in and faulty_ids:
+            updates = updates[1:]
+            client_ids = faulty_ids
+            rule.drop_first_client()
+
+        start_time = time.perf_counter()
+        output = rule(updates)
+        rule_seconds = time.perf_counter() - start_time
+        self._last_aggregate = value_of(output)
+        honest_count = len(updates) - len(faulty_ids)
+        return RoundResult(output, client_ids, honest_count, attacking_count, rule_seconds)
+
+    # Setting up a run.
+
+    def _partition_for_attackers_and_server(self, data: Dataset, generator: np.random.Generator) -> _Partitions:
+        """Choose the examples of the faulty clients and of the server.
+
+        The examples for a reputation's reference are removed from the clients' partitions, the honest ones' included.
+        """
+        pooled = np.arange(len(data.train_labels))
+        shuffled = generator.permutation(pooled)
+        faulty = []
+        if self.attack:
+            second_split = deal(self.population.split, data, self._client_count, generator)
+            faulty = second_split[self._honest_count :]
+
+        if isinstance(self._rule, Reputation) and self._rule.reference:
+            # This has a random stream of its own, so that the clients are those of a run without a reference.
+            server_generator = generator.spawn(1)[0]
+            with_minority = self._rule.reference_from == "all"
+            server = self.population.take_for_server(self._rule.reference, with_minority, server_generator)
+            faulty = [_remove_unless_emptied(partition, server) for partition in faulty]
+            pooled = np.setdiff1d(pooled, server)
+        else:
+            server = shuffled[: getattr(self._rule, "root_size", _ROOT_SIZE)]
+
+        unseen_by_server = shuffled[~np.isin(shuffled, server)]
+        return _Partitions(faulty, pooled, server, server_estimate=unseen_by_server[:_ROOT_SIZE])
+
+    def _trainers_by_role(self, partitions: _Partitions) -> dict[_Role, list[Trainer]]:
+        """Return the trainers that this run needs. Their order decides which random stream each one gets."""
+        attack = self.attack
+        roles = {_Role.HONEST: [Trainer(partition) for partition in self.population.partitions]}
+        if attack and attack.needs_training:
+            roles[_Role.POISONED] = self._poisoned_trainers(attack, partitions)
+        if attack and needs_clean_updates(attack):
+            roles[_Role.CLEAN] = [Trainer(partition) for partition in partitions.faulty]
+
+        server = self._server_trainer(partitions.server)
+        if server is not None:
+            roles[_Role.SERVER] = [server]
+        if isinstance(attack, AgreeingPush):
+            sees_server_update = attack.sees_reference and server is not None
+            if not sees_server_update:
+                roles[_Role.SERVER_ESTIMATE] = [Trainer(partitions.server_estimate, adds_noise=False)]
+        return roles
+
+    def _poisoned_trainers(self, attack: Attack, partitions: _Partitions) -> list[Trainer]:
+        asks_for_own_partition = getattr(attack, "own_share", False) is True
+        if asks_for_own_partition or isinstance(self.population.split, Sites):
+            return [Trainer(partition, poisoner=attack) for partition in partitions.faulty]
+        return [Trainer(partitions.pooled, poisoner=attack) for _ in partitions.faulty]
+
+    def _server_trainer(self, partition: np.ndarray) -> Trainer | None:
+        """Return the trainer of the server's own update, or None if the rule uses no reference."""
+        poisoner = None
+        if isinstance(self._rule, Reputation):
+            uses_reference = bool(self._rule.reference)
+            if self._rule.reference_labels == "flipped":
+                poisoner = LabelFlip()
+        else:
+            uses_reference = "reference" in self._rule_keywords
+        if not uses_reference:
+            return None
+        return Trainer(partition, poisoner, adds_noise=False)
+
+    # The steps of a round.
+
+    def _sample_clients(self) -> tuple[list[int], list[int]]:
+        """Return the ids of the honest clients and of the faulty clients that take part in the next round."""
+        sampled = np.arange(self._client_count)
+        if self._sample_size < self._client_count:
+            sampled = np.sort(self._sampling_generator.choice(self._client_count, self._sample_size, replace=False))
+        is_honest = sampled < self._honest_count
+        honest_ids = sampled[is_honest].tolist()
+        if isinstance(self.attack, Absent):
+            return honest_ids, []
+        return honest_ids, sampled[~is_honest].tolist()
+
+    def _train(
+        self, model: FlatModel, learning_rate: float, honest_ids: list[int], faulty_ids: list[int]
+    ) -> dict[_Role, Tensor]:
+        """Train everyone whom the round needs, all together, and return their updates by role, a row for each."""
+        faulty_offsets = [client_id - self._honest_count for client_id in faulty_ids]
+        offsets_by_role = {
+            _Role.HONEST: honest_ids,
+            _Role.POISONED: faulty_offsets,
+            _Role.CLEAN: faulty_offsets,
+            _Role.SERVER: [0],
+            _Role.SERVER_ESTIMATE: [0],
+        }
+        trainer_ids: list[int] = []
+        counts = {}
+        for role, first_id in self._first_trainer_id.items():
+            trainer_ids.extend(first_id + offset for offset in offsets_by_role[role])
+            counts[role] = len(offsets_by_role[role])
+
+        client_count = counts[_Role.HONEST] + counts.get(_Role.POISONED, 0)
+        updates = self._trainers.compute_updates(model, learning_rate, trainer_ids, client_count)
+        return dict(zip(counts, updates.split(list(counts.values())), strict=True))
+
+    def _bind_rule(
+        self, round_number: int, honest_ids: list[int], faulty_ids: list[int], reference: Tensor | None
+    ) -> _BoundRule:
+        """Bind the rule to f, and to those of `ids`, `reference` and `weights` that its signature names."""
+        # Attackers who return under new ids move up by n each time, so no id is ever reused.
+        id_shift = 0
+        if self.attack:
+            id_shift = identity_changes(self.attack, round_number) * self._client_count
+        claimed_ids = honest_ids + [client_id + id_shift for client_id in faulty_ids]
+
+        available: dict[str, Any] = {"ids": claimed_ids, "reference": reference}
+        if self._client_weights is not None:
+            available["weights"] = self._client_weights[honest_ids + faulty_ids]
+        keywords = {name: value for name, value in available.items() if name in self._rule_keywords}
+        return _BoundRule(self._rule, self._expected_faulty, keywords)
+
+    def _inform_attack(
+        self, attack: Attack, round_number: int, client_ids: list[int], trained: dict[_Role, Tensor]
+    ) -> None:
+        """Fill in the attack's history with what the attackers know of this round."""
+        history = history_of(attack)
+        history.number = round_number
+        history.step = self._last_aggregate
+        history.ids = list(client_ids)
+        history.clean = trained.get(_Role.CLEAN)
+        if _Role.SERVER_ESTIMATE in trained:
+            history.reference = _only_update(trained, _Role.SERVER_ESTIMATE)
+        else:
+            history.reference = _only_update(trained, _Role.SERVER)
 
 
-def _lower_own_f(rule: Rule, clients: int) -> None:
-    """A rule's own f may be too much for the clients that are left when the faulty stay away."""
+def _fresh_attack(given: Attack | Callable[[Tensor, int], Tensor] | None) -> Attack | None:
+    """Return a copy of the attack without any history from earlier calls."""
+    if given is None:
+        return None
+    attack = as_attack(copy.deepcopy(given))
+    vars(attack).pop(HISTORY, None)
+    return attack
+
+
+def _forge_updates(attack: Attack, trained: dict[_Role, Tensor], faulty_count: int, rule: _BoundRule) -> Tensor:
+    """Return what the faulty clients send, of shape (faulty_count, d)."""
+    own_updates = None
+    if attack.needs_training:
+        own_updates = trained.get(_Role.POISONED)
+    return attack(trained[_Role.HONEST], faulty_count, own=own_updates, rule=rule)
+
+
+def _only_update(trained: dict[_Role, Tensor], role: _Role) -> Tensor | None:
+    """Return the update of a role that has a single trainer, or None if the run lacks that role."""
+    if role not in trained:
+        return None
+    return trained[role][0]
+
+
+def _remove_unless_emptied(partition: np.ndarray, examples: np.ndarray) -> np.ndarray:
+    """Return the partition without the examples, or whole if nothing would be left of it."""
+    remaining = np.setdiff1d(partition, examples)
+    if len(remaining) == 0:
+        return partition
+    return remaining
+
+
+def _lower_f_to_fit(rule: Rule, clients: int) -> None:
+    """Lower the rule's own f until it accepts this many clients: those that are left when the faulty stay away."""
     while rule.f:
         try:
             rule.check(clients, 0)
@@ -167,9 +361,9 @@ def _lower_own_f(rule: Rule, clients: int) -> None:
             rule.f -= 1
 
 
-def _parameters_of(rule: Callable[..., Any]) -> Collection[str]:
-    """Beyond the updates and f."""
+def _extra_parameters(rule: Callable[..., Any]) -> Collection[str]:
+    """Return the names of the rule's parameters after the first two, which are the updates and f."""
     try:
         return list(inspect.signature(rule).parameters)[2:]
-    except ValueError:
+    except ValueError:  # Some built-in functions have no signature.
         return ()

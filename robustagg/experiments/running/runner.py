@@ -6,6 +6,7 @@ from contextlib import closing
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from robustagg.errors import check_integer
 from robustagg.experiments.extras import require
@@ -24,61 +25,140 @@ from robustagg.experiments.settings import label_of
 def run_experiment(
     grid: Grid | str | Path, out: str | Path, *, jobs: int = 1, progress: bool = True, ray: str | None = None
 ) -> list[Run]:
-    """Train every run that `out` does not hold yet, and write report.html and the CSV files there.
+    """Train every run of a grid that `out` does not hold yet, and write report.html and the CSV files there.
+
+    Each run is saved as soon as it finishes, so the same call resumes an experiment that was interrupted. The results
+    do not depend on `jobs` or `ray`.
 
     Args:
         grid: A `Grid`, or the path of a grid file.
-        out: Runs made under other settings stay in this folder, but never enter the report.
-        jobs: Processes to train in. Above 1, call this under `if __name__ == "__main__":`.
-        progress: Print a line to standard error for each finished run.
+        out: The folder for the results. Runs made under other settings stay in it, but never enter the report.
+        jobs: The number of processes to train in. Above 1, call this under `if __name__ == "__main__":`.
+        progress: Whether to print a line to standard error for each finished run.
         ray: The address of a Ray cluster to train on, or "auto". Its nodes need this version of robustagg.
+
+    Returns:
+        A `Run` for each combination in the grid, including those that had finished before.
+
+    Raises:
+        ValueError: If a setting is invalid, if the grid cannot be sent to other processes, or if a later version of
+            robustagg wrote `out`.
+        TypeError: If a setting has the wrong type.
+        ImportError: If the `experiments` extra is not installed.
+        ConnectionError: If no Ray cluster answers at `ray`.
+        ChildProcessError: If a run fails on the Ray cluster.
+
+    Example:
+        >>> from robustagg.experiments import Grid, Training, attacks, rules, run_experiment
+        >>> grid = Grid(
+        ...     rules={"mean": rules.Mean(), "median": rules.GeometricMedian()},
+        ...     attacks=[attacks.Crash()],
+        ...     training=Training(rounds=5),
+        ... )
+        >>> runs = run_experiment(grid, "results", progress=False)
+        >>> [(run.rule, run.diverged_at) for run in runs]
+        [('mean', 1), ('median', None)]
     """
     check_integer("jobs", jobs, 1)
     require("matplotlib")
     from robustagg.experiments.reporting.page import write_page
 
-    grid = grid if isinstance(grid, Grid) else read_grid(grid)
-    experiment, store = Experiment(grid), Store(Path(out))
+    if not isinstance(grid, Grid):
+        grid = read_grid(grid)
+    experiment = Experiment(grid)
+    store = Store(Path(out))
     keys = run_keys(experiment)
-    source = grid.data["path"] if isinstance(grid.data, Mapping) else grid.data
-    settings = {
-        "data": Path(source).name if isinstance(source, str | Path) else "your own",
-        "model": label_of(experiment.model),
-        "clients": experiment.clients,
-        "sampled": experiment.sampled,
-    } | asdict(experiment.training)
+    settings = _shared_settings(grid, experiment)
     store.save_index(settings, [cell._asdict() | {"key": key} for cell, key in keys.items()])
 
-    distinct = {key: cell for cell, key in keys.items()}
-    waiting = [cell for key, cell in distinct.items() if store.load(key) is None]
-    counter = Progress(len(distinct), len(distinct) - len(waiting))
-    if progress:
-        print(f"{len(distinct)} runs, {counter.done} of them finished before", file=sys.stderr)
-    work = partial(train, experiment)
-    with closing(run_tasks(work, waiting, jobs) if ray is None else run_on_ray(work, waiting, ray)) as finished:
-        for cell, run in finished:
-            store.save(keys[cell], run)
-            if progress:
-                outcome = f"diverged in round {run.diverged_at}" if run.diverged_at else f"{run.final_accuracy:.1%}"
-                counter.advance(
-                    f"{cell.split}, f={cell.faulty}, {cell.rule}, {cell.attack}, seed {cell.seed}: {outcome}"
-                )
+    _train_missing_runs(experiment, keys, store, jobs=jobs, show_progress=progress, ray_address=ray)
 
     runs = load_results(out)
     write_csv_files(runs, store.folder)
-    write_page(runs, settings, store.folder / "report.html", background_of(experiment, str(settings["data"])))
+    background = background_of(experiment, str(settings["data"]))
+    write_page(runs, settings, store.folder / "report.html", background)
     return runs
 
 
 def run_keys(experiment: Experiment) -> dict[Cell, str]:
-    """Labels play no part, so renaming a rule repeats nothing."""
-    sampled = [experiment.sampled] if experiment.sampled < experiment.clients else []
-    shared = fingerprint(experiment.data, experiment.model, experiment.clients, experiment.training, *sampled)
-    splits, rules, attacks = (
-        {label: fingerprint(item) for label, item in axis.items()}
-        for axis in (experiment.splits, experiment.rules, experiment.attacks)
-    )
+    """Return the key under which each cell's run is stored: a digest of everything that decides its result.
+
+    Labels play no part, so renaming a rule repeats nothing. Changing what is hashed here, or its order, would make
+    every stored run train again.
+    """
+    shared = [experiment.data, experiment.model, experiment.clients, experiment.training]
+    if experiment.sampled < experiment.clients:
+        # Runs in which every client takes part keep the keys that they have without this setting.
+        shared.append(experiment.sampled)
+    shared_digest = fingerprint(*shared)
+    splits = _digests_by_label(experiment.splits)
+    rules = _digests_by_label(experiment.rules)
+    attacks = _digests_by_label(experiment.attacks)
+
+    keys = {}
+    for cell in experiment.cells():
+        keys[cell] = fingerprint(
+            shared_digest, splits[cell.split], cell.faulty, rules[cell.rule], attacks[cell.attack], cell.seed
+        )
+    return keys
+
+
+def _digests_by_label(axis: Mapping[str, object]) -> dict[str, str]:
+    return {label: fingerprint(item) for label, item in axis.items()}
+
+
+def _shared_settings(grid: Grid, experiment: Experiment) -> dict[str, Any]:
+    """Return the settings that all runs share, as the folder's index and the report show them."""
     return {
-        cell: fingerprint(shared, splits[cell.split], cell.faulty, rules[cell.rule], attacks[cell.attack], cell.seed)
-        for cell in experiment.cells()
+        "data": _data_name(grid),
+        "model": label_of(experiment.model),
+        "clients": experiment.clients,
+        "sampled": experiment.sampled,
+        **asdict(experiment.training),
     }
+
+
+def _data_name(grid: Grid) -> str:
+    source = grid.data
+    if isinstance(source, Mapping):
+        source = source["path"]
+    if isinstance(source, str | Path):
+        return Path(source).name
+    return "your own"
+
+
+def _train_missing_runs(
+    experiment: Experiment,
+    keys: Mapping[Cell, str],
+    store: Store,
+    *,
+    jobs: int,
+    show_progress: bool,
+    ray_address: str | None,
+) -> None:
+    """Train the runs that the store lacks, and save each one as it finishes."""
+    # Cells that differ only in their labels share a key, and are trained once.
+    cell_by_key = {key: cell for cell, key in keys.items()}
+    missing = [cell for key, cell in cell_by_key.items() if store.load(key) is None]
+    progress = Progress(total=len(cell_by_key), done=len(cell_by_key) - len(missing))
+    if show_progress:
+        print(f"{progress.total} runs, {progress.done} of them finished before", file=sys.stderr)
+
+    train_cell = partial(train, experiment)
+    if ray_address is None:
+        finished = run_tasks(train_cell, missing, jobs)
+    else:
+        finished = run_on_ray(train_cell, missing, ray_address)
+    # Closing the generator stops the workers, even after an error or Ctrl-C.
+    with closing(finished):
+        for cell, run in finished:
+            store.save(keys[cell], run)
+            if show_progress:
+                progress.advance(_describe_run(cell, run))
+
+
+def _describe_run(cell: Cell, run: Run) -> str:
+    description = f"{cell.split}, f={cell.faulty}, {cell.rule}, {cell.attack}, seed {cell.seed}"
+    if run.diverged_at:
+        return f"{description}: diverged in round {run.diverged_at}"
+    return f"{description}: {run.final_accuracy:.1%}"

@@ -1,4 +1,4 @@
-"""One run of a grid."""
+"""Train one run of a grid, and record its curves."""
 
 import torch
 from torch import Tensor
@@ -6,88 +6,158 @@ from torch import Tensor
 from robustagg import __version__
 from robustagg.errors import TooFewUpdates
 from robustagg.experiments.attacks import Backdoor
-from robustagg.experiments.grid.definition import Cell, Experiment
+from robustagg.experiments.grid.definition import Cell, Experiment, Training
 from robustagg.experiments.grid.models import mlp
 from robustagg.experiments.reporting.results import Run
-from robustagg.experiments.running.federation import Federation, Played
+from robustagg.experiments.running.federation import Federation, RoundResult
 from robustagg.experiments.running.model import FlatModel
 from robustagg.experiments.settings import value_of
 
+_SHARE_BEFORE_DECAY = 0.75
+"""The share of the rounds that train at the full learning rate."""
+_INFLUENCE_DECIMALS = 5
+
 
 def train(experiment: Experiment, cell: Cell) -> Run:
-    """The seed alone decides the result, and torch's global generator is left as it was."""
-    with torch.random.fork_rng([]):
+    """Train the run that `cell` names, and return its results. A run that reaches NaN or inf is recorded as diverged.
+
+    The cell's seed is the only source of randomness, and torch's global generator is left as it was.
+    """
+    with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(cell.seed)
-        return _train(experiment, cell)
+        return _Simulation(experiment, cell).run()
 
 
-def _train(experiment: Experiment, cell: Cell) -> Run:
-    training, federation = experiment.training, Federation(experiment, cell)
-    model = FlatModel(experiment.build_model(), is_mlp=experiment.model is mlp)
-    checkpoints = {round(training.rounds * k / training.evaluations) for k in range(1, training.evaluations + 1)}
-    run = Run(*cell, rounds=[], accuracy=[], backdoor_success=[], influence=[], diverged_at=None, version=__version__)
-    influences: list[Tensor] = []
-    seconds = []
-    for number in range(1, training.rounds + 1):
-        rate = training.learning_rate * (training.decay if number > 0.75 * training.rounds + 0.5 else 1)
-        try:
-            played = federation.play(number, model, rate)
-        except TooFewUpdates:
-            pass  # A sample may hold no usable update. As in Flower, the model is kept.
-        else:
-            if played:
-                step = value_of(played.result)
-                model.parameters = model.parameters.add(step, alpha=1 if training.method == "local" else -rate)
-                seconds.append(played.seconds)
-                _note_verdicts(run, played, influences, experiment.clients)
-            if not (played and model.parameters.sum().isfinite()):
-                run.diverged_at = number
+class _Simulation:
+    """The server's loop for one run: it steps the global model, and records what it measures in a `Run`."""
+
+    def __init__(self, experiment: Experiment, cell: Cell) -> None:
+        self._experiment = experiment
+        self._training = experiment.training
+        self._federation = Federation(experiment, cell)
+        self._model = FlatModel(experiment.build_model(), is_mlp=experiment.model is mlp)
+        self._record = Run(
+            *cell, rounds=[], accuracy=[], backdoor_success=[], influence=[], diverged_at=None, version=__version__
+        )
+        self._influences_since_evaluation: list[Tensor] = []
+        self._rule_seconds: list[float] = []
+
+    def run(self) -> Run:
+        """Train to the last round, or until the run diverges, and return the record."""
+        record = self._record
+        evaluation_rounds = _evaluation_rounds(self._training)
+        for round_number in range(1, self._training.rounds + 1):
+            is_finite = self._train_round(round_number)
+            if not is_finite:
+                record.diverged_at = round_number
                 break
-        if number in checkpoints:
-            _evaluate(run, number, model, experiment, federation.attack, influences)
-    run.sites = {} if run.diverged_at else federation.population.accuracies(model.predict)
-    run.rule_seconds = sum(seconds) / len(seconds) if seconds else None
-    return run
+            if round_number in evaluation_rounds:
+                self._evaluate_accuracy(round_number)
+                self._evaluate_backdoors(round_number)
+                self._record_mean_influence()
 
+        if not record.diverged_at:
+            record.sites = self._federation.population.accuracies(self._model.predict)
+        if self._rule_seconds:
+            record.rule_seconds = sum(self._rule_seconds) / len(self._rule_seconds)
+        return record
 
-def _note_verdicts(run: Run, played: Played, influences: list[Tensor], clients: int) -> None:
-    if (influence := getattr(played.result, "influence", None)) is not None:
-        influences.append(influence.new_zeros(clients).index_put_((torch.tensor(played.clients),), influence))
-    if (suspects := getattr(played.result, "suspects", None)) is not None:
-        named, first = {*suspects, *getattr(played.result, "rejected", ())}, len(played.clients) - played.attacking
+    def _train_round(self, round_number: int) -> bool:
+        """Run one round and apply its aggregate. Return False if the run has diverged."""
+        learning_rate = _learning_rate(self._training, round_number)
+        try:
+            result = self._federation.run_round(round_number, self._model, learning_rate)
+        except TooFewUpdates:
+            return True  # A sample may hold no usable update. As in Flower, the model is kept.
+        if result is None:
+            return False
+
+        aggregate = value_of(result.output)
+        if self._training.method == "local":
+            # The clients sent changes of the parameters, in which the learning rate is already applied.
+            self._model.parameters = self._model.parameters.add(aggregate)
+        else:
+            self._model.parameters = self._model.parameters.add(aggregate, alpha=-learning_rate)
+
+        self._rule_seconds.append(result.rule_seconds)
+        self._collect_influence(result)
+        self._count_suspects(result)
+        return bool(self._model.parameters.sum().isfinite())
+
+    def _collect_influence(self, result: RoundResult) -> None:
+        """Keep each client's coefficient in the aggregate, if the rule has them. It is 0 for a client not sampled."""
+        influence = getattr(result.output, "influence", None)
+        if influence is None:
+            return
+        by_client = influence.new_zeros(self._experiment.clients)
+        by_client.index_put_((torch.tensor(result.client_ids),), influence)
+        self._influences_since_evaluation.append(by_client)
+
+    def _count_suspects(self, result: RoundResult) -> None:
+        """Add the round's hits and false alarms to `Run.suspects`, if the rule names suspects."""
+        suspects = getattr(result.output, "suspects", None)
+        if suspects is None:
+            return
+        rejected = getattr(result.output, "rejected", ())
+        flagged_rows = {*suspects, *rejected}
+        first_attacking_row = len(result.client_ids) - result.attacking_count
         # An attacker between attacks is neither a hit nor a false alarm.
-        counts = [
-            sum(row >= first for row in named),
-            played.attacking,
-            sum(row < played.honest for row in named),
-            played.honest,
-        ]
-        run.suspects = [total + count for total, count in zip(run.suspects or [0] * 4, counts, strict=True)]
+        hits = sum(row >= first_attacking_row for row in flagged_rows)
+        false_alarms = sum(row < result.honest_count for row in flagged_rows)
 
+        counts = [hits, result.attacking_count, false_alarms, result.honest_count]
+        totals = self._record.suspects or [0] * len(counts)
+        self._record.suspects = [total + count for total, count in zip(totals, counts, strict=True)]
 
-def _evaluate(
-    run: Run, number: int, model: FlatModel, experiment: Experiment, attack: object, influences: list[Tensor]
-) -> None:
-    inputs, labels = experiment.data.test_inputs, experiment.data.test_labels
-    correct = (model.predict(inputs) == labels).double()
-    run.rounds.append(number)
-    run.accuracy.append(float(correct.mean()))
-    run.recall = [float(correct[labels == label].mean()) for label in labels.unique()]
+    def _evaluate_accuracy(self, round_number: int) -> None:
+        labels = self._experiment.data.test_labels
+        predicted = self._model.predict(self._experiment.data.test_inputs)
+        correct = (predicted == labels).double()
+        self._record.rounds.append(round_number)
+        self._record.accuracy.append(float(correct.mean()))
+        self._record.recall = [float(correct[labels == label].mean()) for label in labels.unique()]
 
-    def success(backdoor: Backdoor) -> float:
-        predicted = model.predict(backdoor.stamp(inputs[labels != backdoor.target]))
+    def _evaluate_backdoors(self, round_number: int) -> None:
+        """Measure the run's own backdoor. A run with no attacker measures, at its end, every backdoor in the grid."""
+        attack = self._federation.attack
+        if isinstance(attack, Backdoor):
+            success = self._backdoor_success(attack)
+            self._record.backdoor_success.append(success)
+            self._record.triggers = {_trigger_name(attack): success}
+        elif attack is None and round_number == self._training.rounds:
+            backdoors = {}
+            for other in self._experiment.attacks.values():
+                if isinstance(other, Backdoor):
+                    backdoors[_trigger_name(other)] = other
+            self._record.triggers = {name: self._backdoor_success(backdoor) for name, backdoor in backdoors.items()}
+
+    def _backdoor_success(self, backdoor: Backdoor) -> float:
+        """Return the share of the other classes' test inputs that the trigger turns to the target class."""
+        data = self._experiment.data
+        other_inputs = data.test_inputs[data.test_labels != backdoor.target]
+        predicted = self._model.predict(backdoor.stamp(other_inputs))
         return float((predicted == backdoor.target).double().mean())
 
-    if isinstance(attack, Backdoor):
-        run.backdoor_success.append(success(attack))
-        run.triggers = {_trigger_of(attack): run.backdoor_success[-1]}
-    elif attack is None and number == experiment.training.rounds:
-        backdoors = {_trigger_of(each): each for each in experiment.attacks.values() if isinstance(each, Backdoor)}
-        run.triggers = {name: success(backdoor) for name, backdoor in backdoors.items()}
-    if influences:
-        run.influence.append([round(share, 5) for share in torch.stack(influences).mean(0).tolist()])
-        influences.clear()
+    def _record_mean_influence(self) -> None:
+        if not self._influences_since_evaluation:
+            return
+        means = torch.stack(self._influences_since_evaluation).mean(dim=0)
+        self._record.influence.append([round(mean, _INFLUENCE_DECIMALS) for mean in means.tolist()])
+        self._influences_since_evaluation.clear()
 
 
-def _trigger_of(backdoor: Backdoor) -> str:
+def _evaluation_rounds(training: Training) -> set[int]:
+    """Return the evenly spaced rounds after which the model is evaluated. The last round is always among them."""
+    points = range(1, training.evaluations + 1)
+    return {round(training.rounds * point / training.evaluations) for point in points}
+
+
+def _learning_rate(training: Training, round_number: int) -> float:
+    # Adding a half rounds the number of rounds before the decay to the nearest integer.
+    if round_number > _SHARE_BEFORE_DECAY * training.rounds + 0.5:
+        return training.learning_rate * training.decay
+    return training.learning_rate
+
+
+def _trigger_name(backdoor: Backdoor) -> str:
     return f"target={backdoor.target}, brightness={backdoor.brightness:g}"

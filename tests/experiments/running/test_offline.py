@@ -1,3 +1,5 @@
+"""`run_offline` sets up its environment, and leaves no process behind."""
+
 import subprocess
 import sys
 
@@ -6,13 +8,15 @@ import pytest
 
 from robustagg.experiments import run_offline
 
+# Starts a detached process, writes its id to the file argv[1], and then sleeps for argv[2] seconds.
 DETACHING = """
 import os, pathlib, subprocess, sys, time
 assert os.environ["FLWR_TELEMETRY_ENABLED"] == os.environ["RAY_USAGE_STATS_ENABLED"] == "0"
 assert os.environ["USERPROFILE"] == os.environ["HOME"]
-assert "39093" != os.environ["FLWR_LOCAL_CONTROL_API_PORT"]
+assert os.environ["FLWR_LOCAL_CONTROL_API_PORT"] != "39093"  # Flower's usual port.
 assert (pathlib.Path.home() / "ray_bootstrap_config.yaml").exists()
-pathlib.Path(sys.argv[1]).write_text(str(subprocess.Popen(["sleep", "60"], start_new_session=True).pid))
+detached = subprocess.Popen(["sleep", "60"], start_new_session=True)
+pathlib.Path(sys.argv[1]).write_text(str(detached.pid))
 time.sleep(float(sys.argv[2]))
 sys.exit(7)
 """

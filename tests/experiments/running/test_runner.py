@@ -1,3 +1,5 @@
+"""Whole experiments: from a grid to its report, resuming by run keys, and the command's errors."""
+
 import csv
 import json
 import shutil
@@ -31,15 +33,22 @@ FORMAT_1 = Path(__file__).parents[1] / "format_1"
 
 @pytest.fixture
 def trained(monkeypatch):
-    """The cells that get trained."""
-    cells, train = [], runner.train
-    monkeypatch.setattr(runner, "train", lambda experiment, cell: (cells.append(cell), train(experiment, cell))[1])
+    """A list that collects the cells that get trained."""
+    cells = []
+    real_train = runner.train
+
+    def recording_train(experiment, cell):
+        cells.append(cell)
+        return real_train(experiment, cell)
+
+    monkeypatch.setattr(runner, "train", recording_train)
     return cells
 
 
-def write(tmp_path, text, encoding="utf-8"):
-    (tmp_path / "grid.toml").write_bytes(text.encode(encoding))
-    return tmp_path / "grid.toml"
+def write_grid(tmp_path, text, encoding="utf-8"):
+    path = tmp_path / "grid.toml"
+    path.write_bytes(text.encode(encoding))
+    return path
 
 
 def read_csv(path):
@@ -47,7 +56,8 @@ def read_csv(path):
 
 
 def test_from_a_grid_file_to_a_report(tmp_path, capsys):
-    assert main(["experiment", str(write(tmp_path, GRID)), "--out", str(tmp_path / "out"), "--jobs", "1"]) == 0
+    grid = write_grid(tmp_path, GRID)
+    assert main(["experiment", str(grid), "--out", str(tmp_path / "out"), "--jobs", "1"]) == 0
     printed = capsys.readouterr()
     assert "[8/8" in printed.err
     assert "médiane" in printed.out
@@ -59,28 +69,38 @@ def test_from_a_grid_file_to_a_report(tmp_path, capsys):
 
 
 def test_finished_runs_are_kept_and_other_settings_never_mixed_in(tmp_path, trained):
-    def runs_trained(text):
+    def run_grid(text):
+        """Return how many runs had to be trained, and all the grid's results."""
         trained.clear()
-        results = run_experiment(write(tmp_path, text), tmp_path / "out", progress=False)
+        results = run_experiment(write_grid(tmp_path, text), tmp_path / "out", progress=False)
         assert results == load_results(tmp_path / "out")
         return len(trained), results
 
-    count, first = runs_trained(GRID)
+    count, first = run_grid(GRID)
     assert count == 8
-    count, longer = runs_trained(GRID.replace("rounds = 4", "rounds = 5").replace("[0, 1]", "[0]"))
-    assert (count, {run.rounds[-1] for run in longer if run.rounds}) == (4, {5})
-    assert runs_trained(GRID.replace("target = 1", "target = 2").replace("médiane", "ours"))[0] == 4
+
+    count, longer = run_grid(GRID.replace("rounds = 4", "rounds = 5").replace("[0, 1]", "[0]"))
+    assert count == 4
+    assert {run.rounds[-1] for run in longer if run.rounds} == {5}
+
+    # A changed attack is trained again, but a changed label is not.
+    count, _ = run_grid(GRID.replace("target = 1", "target = 2").replace("médiane", "ours"))
+    assert count == 4
+
+    # Damage the file of one run: that of the second seed which diverged.
     for path in (tmp_path / "out" / "runs").iterdir():
         if '"seed": 1, "rounds": []' in path.read_text():
             path.write_text("{")
-    assert runs_trained(GRID) == (1, first)
+    count, repaired = run_grid(GRID)
+    assert count == 1
+    assert repaired == first
 
 
 def test_a_killed_experiment_resumes_with_the_same_results(tmp_path, trained):
-    grid, out = write(tmp_path, GRID.replace("rounds = 4", "rounds = 120")), tmp_path / "out"
-    with subprocess.Popen(
-        [sys.executable, "-m", "robustagg", "experiment", grid, "--out", out, "--jobs", "2"]
-    ) as process:
+    grid = write_grid(tmp_path, GRID.replace("rounds = 4", "rounds = 120"))
+    out = tmp_path / "out"
+    command = [sys.executable, "-m", "robustagg", "experiment", grid, "--out", out, "--jobs", "2"]
+    with subprocess.Popen(command) as process:
         while len(list(out.glob("runs/*.json"))) < 2 and process.poll() is None:
             time.sleep(0.02)
         workers = psutil.Process(process.pid).children()
@@ -109,9 +129,10 @@ def test_a_users_own_model_data_rule_and_attack(tmp_path, trained):
         (run,) = run_experiment(grid(factor), tmp_path, progress=False)
         assert run.final_accuracy > 0.85
     assert len(trained) == 2
-    assert [(row["rule"], row["attack"]) for row in read_csv(tmp_path / "results.csv")] == [
-        ("'=1+<b>$x^$", "'@<script>")
-    ]
+
+    # The labels must not act as formulas in a spreadsheet, or as markup in the report.
+    names = [(row["rule"], row["attack"]) for row in read_csv(tmp_path / "results.csv")]
+    assert names == [("'=1+<b>$x^$", "'@<script>")]
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "&lt;script&gt;" in page
     assert "<script>" not in page
@@ -119,7 +140,7 @@ def test_a_users_own_model_data_rule_and_attack(tmp_path, trained):
 
 
 def test_a_fingerprint_follows_code_and_state():
-    def make(body, scale=1):
+    def digest_of(body, scale=1):
         namespace = {"scale": scale, "nn": nn}
         exec(
             f"class Net(nn.Module):\n def forward(self, x): return {body}\ndef model(shape, classes): return Net()",
@@ -127,14 +148,15 @@ def test_a_fingerprint_follows_code_and_state():
         )
         return fingerprint(namespace["model"])
 
-    assert make("x * scale") == make("x * scale")
-    assert len({make("x * scale"), make("x + scale"), make("x * scale", 2)}) == 3
+    assert digest_of("x * scale") == digest_of("x * scale")
+    assert len({digest_of("x * scale"), digest_of("x + scale"), digest_of("x * scale", 2)}) == 3
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_grid_files_from_windows(encoding, tmp_path):
-    expected = vars(read_grid(write(tmp_path, GRID)))
-    assert vars(read_grid(write(tmp_path, GRID.replace("\n", "\r\n"), encoding))) == expected
+    expected = read_grid(write_grid(tmp_path, GRID))
+    windows_file = write_grid(tmp_path, GRID.replace("\n", "\r\n"), encoding)
+    assert vars(read_grid(windows_file)) == vars(expected)
 
 
 @pytest.mark.parametrize(
@@ -169,7 +191,8 @@ def test_grid_files_from_windows(encoding, tmp_path):
     ],
 )
 def test_bad_input_gets_one_line_before_any_training(text, message, tmp_path, capsys):
-    assert main(["experiment", str(write(tmp_path, text)), "--out", str(tmp_path / "out")]) == 2
+    grid = write_grid(tmp_path, text)
+    assert main(["experiment", str(grid), "--out", str(tmp_path / "out")]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not (tmp_path / "out").exists()
@@ -194,14 +217,16 @@ def test_format_2_files_open_and_resume(tmp_path, trained):
     folder = shutil.copytree(FORMAT_1.with_name("format_2"), tmp_path / "stored")
     stored = load_results(folder)
     on_disk = [json.loads(path.read_text())["run"] for path in (folder / "runs").iterdir()]
-    assert {run.attack: (list(run.recall), list(run.suspects), run.triggers) for run in stored} == {
-        run["attack"]: (run["recall"], run["suspects"], run["triggers"]) for run in on_disk
-    }
+    loaded = {run.attack: (list(run.recall), list(run.suspects), run.triggers) for run in stored}
+    expected = {run["attack"]: (run["recall"], run["suspects"], run["triggers"]) for run in on_disk}
+    assert loaded == expected
+
     files = {path: path.read_bytes() for path in (folder / "runs").iterdir()}
     again = run_experiment(folder / "grid.toml", folder, progress=False)
     changed = [run for run in stored if run.rule == "reputation"]
     assert changed
-    assert [run for run in again if run.rule != "reputation"] == [run for run in stored if run not in changed]
+    unchanged = [run for run in stored if run not in changed]
+    assert [run for run in again if run.rule != "reputation"] == unchanged
     # Reputation has changed since, so its old runs stay on disk and are not shown as the new rule's.
     assert len(trained) == len(changed)
     assert all(path.read_bytes() == data for path, data in files.items())
@@ -220,7 +245,7 @@ def test_unchanged_rules_are_not_trained_again(tmp_path, trained, name, sites):
 def test_a_later_format_is_refused_and_left_alone(tmp_path):
     (tmp_path / "experiment.json").write_text('{"format": 2}')
     with pytest.raises(ValueError, match="upgrade"):
-        run_experiment(write(tmp_path, GRID), tmp_path)
+        run_experiment(write_grid(tmp_path, GRID), tmp_path)
     assert (tmp_path / "experiment.json").read_text() == '{"format": 2}'
 
 
@@ -241,7 +266,8 @@ from torch import nn
 class Reader(nn.Module):
     def __init__(self, width, classes):
         super().__init__()
-        self.lstm, self.head = nn.LSTM(width, 16, batch_first=True), nn.Linear(16, classes)
+        self.lstm = nn.LSTM(width, 16, batch_first=True)
+        self.head = nn.Linear(16, classes)
 
     def forward(self, images):
         return self.head(self.lstm(images[:, 0])[0].mean(1))
@@ -261,7 +287,7 @@ training = { method = "local", rounds = 20, learning_rate = 1.5 }
 
 def test_a_named_recurrent_model_learns_and_its_edits_are_noticed(tmp_path, trained):
     (tmp_path / "reader.py").write_text(RECURRENT)
-    runs = run_experiment(write(tmp_path, OWN_MODEL), tmp_path / "out", progress=False)
+    runs = run_experiment(write_grid(tmp_path, OWN_MODEL), tmp_path / "out", progress=False)
     assert min(run.final_accuracy for run in runs) > 0.5
     run_experiment(tmp_path / "grid.toml", tmp_path / "out", progress=False)
     assert len(trained) == 2
@@ -280,7 +306,7 @@ sys.exit(subprocess.call([sys.executable, "-m", "robustagg", "experiment", *sys.
 @pytest.mark.xdist_group("ray")
 def test_a_ray_cluster_gives_the_same_results_and_resumes(tmp_path, trained):
     (tmp_path / "reader.py").write_text(RECURRENT)
-    grid = write(tmp_path, OWN_MODEL.replace("rounds = 20", "rounds = 3"))
+    grid = write_grid(tmp_path, OWN_MODEL.replace("rounds = 20", "rounds = 3"))
     assert run_offline([sys.executable, "-c", ON_A_CLUSTER, grid, "--out", tmp_path / "ray"], timeout=240) == 0
     resumed = run_experiment(grid, tmp_path / "ray", progress=False)
     assert not trained
@@ -288,20 +314,22 @@ def test_a_ray_cluster_gives_the_same_results_and_resumes(tmp_path, trained):
 
 
 def test_an_address_without_a_cluster_is_named(tmp_path, capsys):
+    grid = write_grid(tmp_path, GRID)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{closed.getsockname()[1]}"
-        assert main(["experiment", str(write(tmp_path, GRID)), "--out", str(tmp_path), "--ray", address]) == 1
+        assert main(["experiment", str(grid), "--out", str(tmp_path), "--ray", address]) == 1
     assert f"no Ray cluster answers at {address}" in capsys.readouterr().err
 
 
 def test_a_starter_grid_is_valid_and_overwrites_nothing(tmp_path):
     arguments = ["experiment", str(tmp_path / "new.toml"), "--init"]
-    assert [main(arguments), main(arguments)] == [0, 2]
+    assert main(arguments) == 0
+    assert main(arguments) == 2
     assert Experiment(read_grid(tmp_path / "new.toml")).cells()
 
 
 def test_a_lone_number_of_seeds_is_questioned(tmp_path, capsys):
-    grid = write(tmp_path, 'seeds = 3\nrules = ["mean"]\ntraining = {rounds = 1}')
+    grid = write_grid(tmp_path, 'seeds = 3\nrules = ["mean"]\ntraining = {rounds = 1}')
     assert main(["experiment", str(grid), "--out", str(tmp_path), "--jobs", "1"]) == 0
     assert "runs only the seed 3. For that many, list them: seeds = [0, 1, 2]" in capsys.readouterr().err
