@@ -1,78 +1,124 @@
-"""Start the demo's simulation, then print and plot what it found."""
+"""Start the demo's simulation, then print and plot its results."""
 
 import json
 import shutil
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from robustagg.audit.command import run_audit
-from robustagg.experiments.demo.client import BEHAVIOURS, CLIENTS, NOISY, REVERSING, SITES, UNUSUAL
+from robustagg.experiments.demo.client import (
+    BEHAVIOURS,
+    NOISY_SITE,
+    ORDINARY_SITES,
+    REVERSING_SITE,
+    SITE_COUNT,
+    UNUSUAL_SITE,
+)
 from robustagg.experiments.extras import require
 from robustagg.experiments.running.offline import run_offline
 from robustagg.text import align
 
-_TIMEOUT_PER_ROUND = 60
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TIMEOUT_SECONDS_PER_ROUND = 60
+_START_UP_TIMEOUT_SECONDS = 120
+_LOG_CHARACTERS_SHOWN = 4000
+_LINE_STYLES = ("k:", "C3-", "C1--", "C0-")
+"""A matplotlib format for each strategy, in the order in which the simulation trains them."""
 
 
 def run_demo(rounds: int, plot: Path) -> None:
+    """Train each strategy for `rounds` rounds, print the accuracies and the audit, and save a figure to `plot`.
+
+    The audit trail is saved beside the figure: for demo.png, in the folder demo-audit.
+    """
     require("ray", "sklearn", "matplotlib", "psutil")
     if plot.is_dir() or plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise ValueError(f"--plot must name a .png, .svg or .pdf file, got {str(plot)!r}")
     plot.parent.mkdir(parents=True, exist_ok=True)
     print(
-        f"Training on handwritten digits with {CLIENTS} sites of unequal data. Starting Flower's simulation engine...",
+        f"Training on handwritten digits with {SITE_COUNT} sites of unequal data. "
+        "Starting Flower's simulation engine...",
         flush=True,
     )
-    audit = plot.with_name(f"{plot.stem}-audit")
-    found = _simulate(rounds, audit)
+    audit_folder = plot.with_name(f"{plot.stem}-audit")
+    results = _simulate(rounds, audit_folder)
 
-    curves = found["accuracy"]
-    rows = [[str(number), *(f"{curve[number]:.1%}" for curve in curves.values())] for number in range(rounds + 1)]
-    print("\nTest accuracy\n" + align([["round", *curves], *rows]))
-    _draw(curves, found["influence"], plot)
-    print(f"\nSaved {plot}\n\nWhat the sites did\n{align([*BEHAVIOURS.items(), ('the others', 'honest')])}")
-    print(f"\nWhat the server saw: robustagg audit {audit}\n{run_audit(audit)}")
+    print(f"\nTest accuracy\n{_accuracy_table(results['accuracy'], rounds)}")
+    _save_figure(results["accuracy"], results["influence"], plot)
+    print(f"\nSaved {plot}")
+    behaviours = [*BEHAVIOURS.items(), ("the others", "honest")]
+    print(f"\nWhat the sites did\n{align(behaviours)}")
+    print(f"\nWhat the server saw: robustagg audit {audit_folder}\n{run_audit(audit_folder)}")
 
 
-def _simulate(rounds: int, audit: Path) -> dict[str, Any]:
+def _simulate(rounds: int, audit_folder: Path) -> dict[str, Any]:
+    """Run `simulation.py` in a process of its own, copy its audit trail to `audit_folder`, and return its results."""
     with tempfile.TemporaryDirectory() as folder:
-        out, log = Path(folder, "found.json"), Path(folder, "flower.log")
-        with log.open("w") as stream:
-            command = [sys.executable, "-m", "robustagg.experiments.demo.simulation", str(rounds), folder]
-            status = run_offline(command, stderr=stream, timeout=_TIMEOUT_PER_ROUND * (rounds + 2))
-        # Flower can exit with 0 after a failure, so the result file is the proof.
-        if status or not out.exists():
-            print(log.read_text(errors="replace")[-4000:], file=sys.stderr)
+        results_file = Path(folder, "results.json")
+        log_file = Path(folder, "flower.log")
+        command = [sys.executable, "-m", "robustagg.experiments.demo.simulation", str(rounds), folder]
+        timeout = _START_UP_TIMEOUT_SECONDS + _TIMEOUT_SECONDS_PER_ROUND * rounds
+        with log_file.open("w") as log:
+            status = run_offline(command, stderr=log, timeout=timeout)
+
+        # Flower can exit with 0 after a failure, so only the results file proves success.
+        if status != 0 or not results_file.exists():
+            print(log_file.read_text(errors="replace")[-_LOG_CHARACTERS_SHOWN:], file=sys.stderr)
             raise ChildProcessError("the simulation failed; the end of Flower's log is above")
-        # A trail is carried on where it lies, and each demo is a new run.
-        shutil.copytree(Path(folder, "audit"), audit, dirs_exist_ok=True)
-        return json.loads(out.read_text())
+
+        # A strategy continues any trail that it finds in its folder. Each demo is a new run, so it wrote elsewhere.
+        shutil.copytree(Path(folder, "audit"), audit_folder, dirs_exist_ok=True)
+        return json.loads(results_file.read_text())
 
 
-def _draw(curves: dict[str, list[float]], influence: dict[str, float], path: Path) -> None:
+def _accuracy_table(curves: dict[str, list[float]], rounds: int) -> str:
+    rows = [["round", *curves]]
+    for round_number in range(rounds + 1):
+        accuracies = [f"{curve[round_number]:.1%}" for curve in curves.values()]
+        rows.append([str(round_number), *accuracies])
+    return align(rows)
+
+
+def _save_figure(curves: dict[str, list[float]], influence: dict[str, float], path: Path) -> None:
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator, PercentFormatter
+    from matplotlib.ticker import PercentFormatter
 
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    for (name, curve), style in zip(curves.items(), ("k:", "C3-", "C1--", "C0-"), strict=True):
-        left.plot(curve, style, label=name, linewidth=2)
-    left.set(
-        title=f"2 of {CLIENTS} sites corrupted, on unequal data",
+    _plot_accuracy(left, curves)
+    _plot_influence(right, influence)
+    for axes in (left, right):
+        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    figure.savefig(path, dpi=110)
+
+
+def _plot_accuracy(axes: "Axes", curves: dict[str, list[float]]) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    for (name, curve), style in zip(curves.items(), _LINE_STYLES, strict=True):
+        axes.plot(curve, style, label=name, linewidth=2)
+    axes.set(
+        title=f"2 of {SITE_COUNT} sites corrupted, on unequal data",
         xlabel="round",
         ylabel="test accuracy",
         ylim=(0, 1),
     )
-    left.xaxis.set_major_locator(MaxNLocator(integer=True))
-    left.legend(loc="center right", bbox_to_anchor=(1, 0.63))
-    kinds = {"honest": ("C0", SITES[:-3]), "different": ("C2", [UNUSUAL]), "corrupted": ("C3", [REVERSING, NOISY])}
-    for label, (colour, sites) in kinds.items():
-        right.bar(sites, [influence[site] for site in sites], color=colour, label=label)
-    right.set(title="Last round's influence, with reputation", ymargin=0.3)
-    right.tick_params("x", rotation=45)
-    right.legend(loc="upper center", ncols=3, handlelength=1, borderaxespad=0.3, fontsize="small")
-    for panel in (left, right):
-        panel.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    figure.savefig(path, dpi=110)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(loc="center right", bbox_to_anchor=(1, 0.63))
+
+
+def _plot_influence(axes: "Axes", influence: dict[str, float]) -> None:
+    groups = [
+        ("honest", "C0", ORDINARY_SITES),
+        ("different", "C2", (UNUSUAL_SITE,)),
+        ("corrupted", "C3", (REVERSING_SITE, NOISY_SITE)),
+    ]
+    for label, colour, sites in groups:
+        axes.bar(sites, [influence[site] for site in sites], color=colour, label=label)
+    axes.set(title="Last round's influence, with reputation", ymargin=0.3)
+    axes.tick_params("x", rotation=45)
+    axes.legend(loc="upper center", ncols=3, handlelength=1, borderaxespad=0.3, fontsize="small")
