@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from robustagg.geometry.derivative import differentiate
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.inputs.round import Round
 from robustagg.options import Options
 from robustagg.passes import client_gradients, median_gradients
 
@@ -18,33 +18,33 @@ _TOL_FOR_FLOAT64 = 1e-12
 """Far below what finite differences, such as gradcheck's, can see."""
 
 
-def suit_options(options: Options, round: Round) -> Options:
+def suit_options(options: Options, batch: UpdateBatch) -> Options:
     options.refuse_with("differentiable", "pre", "graph", "reputation")
-    slots = [slot for slot in round.layout.slots.values() if slot and slot.dtype.is_floating_point]
-    if not any(slot.library == "torch" for slot in slots):
+    specs = [spec for spec in batch.layout.specs.values() if spec and spec.dtype.is_floating_point]
+    if not any(spec.library == "torch" for spec in specs):
         raise TypeError("differentiable needs updates of torch tensors; convert them with torch.as_tensor")
-    precise = options.tol is None and all(slot.dtype == torch.float64 for slot in slots)
+    precise = options.tol is None and all(spec.dtype == torch.float64 for spec in specs)
     return replace(options, tol=_TOL_FOR_FLOAT64) if precise else options
 
 
 def attach(
-    round: Round, groups: Sequence[Sequence[Key]], outputs: Mapping[Key, Tensor], weights: Any
+    batch: UpdateBatch, groups: Sequence[Sequence[Key]], outputs: Mapping[Key, Tensor], weights: Any
 ) -> dict[Key, Tensor]:
     """The outputs with a graph. `round` has every rejection, and `weights` are as the caller gave them."""
     floats = {key: out for key, out in outputs.items() if out.is_floating_point()}
-    inputs = [tensor for key in floats for tensor in _tensors_of(round, key)]
-    attached = _Median.apply(round, groups, floats, _with_graph(weights, round.weights), *inputs)
-    in_torch = {key for key, slot in round.layout.slots.items() if slot and slot.library == "torch"}
+    inputs = [tensor for key in floats for tensor in _tensors_of(batch, key)]
+    attached = _Median.apply(batch, groups, floats, _with_graph(weights, batch.weights), *inputs)
+    in_torch = {key for key, spec in batch.layout.specs.items() if spec and spec.library == "torch"}
     return dict(outputs) | {key: out for key, out in zip(floats, attached, strict=True) if key in in_torch}
 
 
 class _Median(torch.autograd.Function):
     @staticmethod
     def forward(
-        context: Any, round: Round, groups: Any, outputs: dict[Key, Tensor], weights: Tensor, *inputs: Any
+        context: Any, batch: UpdateBatch, groups: Any, outputs: dict[Key, Tensor], weights: Tensor, *inputs: Any
     ) -> Any:
         medians = tuple(out.clone() for out in outputs.values())
-        context.round, context.groups, context.outputs = round, groups, outputs
+        context.batch, context.groups, context.outputs = batch, groups, outputs
         # The round holds them already, but saving them makes autograd notice if one is changed in place.
         context.save_for_backward(*inputs)
         return medians
@@ -52,27 +52,27 @@ class _Median(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, *gradients: Tensor) -> Any:
-        round, medians, _ = context.round, context.outputs, context.saved_tensors
+        batch, medians, _ = context.batch, context.outputs, context.saved_tensors
         given = {key: gradient.contiguous() for key, gradient in zip(medians, gradients, strict=True)}
         common = {
             key: torch.zeros_like(each, dtype=torch.promote_types(each.dtype, torch.float32))
             for key, each in medians.items()
         }
-        passes = replace(round, origin=medians).passes(common, context.groups, gradient=given)
-        by_weight = np.zeros(round.total)
+        passes = replace(batch, origin=medians).passes(common, context.groups, gradient=given)
+        by_weight = np.zeros(batch.total)
         by_key: dict[Key, list[Tensor | None]] = {}
         for group, keys in enumerate(context.groups):
-            rows = np.zeros((3, round.total))
+            rows = np.zeros((3, batch.total))
             if keys:
-                rows[:, list(round.clients)] = differentiate(passes, round.clients, round.shares, group)
-            by_weight += rows[2] / float(round.weights[list(round.clients)].sum())
+                rows[:, list(batch.clients)] = differentiate(passes, batch.clients, batch.shares, group)
+            by_weight += rows[2] / float(batch.weights[list(batch.clients)].sum())
             shares, bends = torch.from_numpy(rows[:2])
             by_key |= {
-                key: client_gradients(round.sources[key], medians[key], common[key], shares, bends) for key in keys
+                key: client_gradients(batch.sources[key], medians[key], common[key], shares, bends) for key in keys
             }
-        voters = [client for client in round.clients if round.weights[client]]
+        voters = [client for client in batch.clients if batch.weights[client]]
         for key in medians.keys() - by_key.keys():
-            by_key[key] = median_gradients(round.sources[key], medians[key], given[key], voters)
+            by_key[key] = median_gradients(batch.sources[key], medians[key], given[key], voters)
         found = [torch.from_numpy(by_weight), *(gradient for key in medians for gradient in by_key[key])]
         return (
             None,
@@ -82,8 +82,8 @@ class _Median(torch.autograd.Function):
         )
 
 
-def _tensors_of(round: Round, key: Key) -> Iterator[Tensor | None]:
-    source = round.sources[key]
+def _tensors_of(batch: UpdateBatch, key: Key) -> Iterator[Tensor | None]:
+    source = batch.sources[key]
     yield from [source] if isinstance(source, Tensor) else source
 
 

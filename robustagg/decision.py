@@ -13,7 +13,7 @@ from robustagg.errors import TooFewUpdates
 from robustagg.geometry.points import Geometry
 from robustagg.geometry.subspace import solve_streaming
 from robustagg.geometry.survey import Survey
-from robustagg.inputs.round import Round
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.options import Options
 from robustagg.passes import Choice, Passes
 from robustagg.solver.central import Median, solve_central
@@ -36,32 +36,32 @@ class Decision(NamedTuple):
         return self.judgement.anchor if self.judgement else self.median
 
 
-def decide(passes: Passes, geometry: Geometry, round: Round, options: Options) -> Decision:
+def decide(passes: Passes, geometry: Geometry, batch: UpdateBatch, options: Options) -> Decision:
     if options.reputation:
-        return _decide_by_reputation(passes, geometry, round, options)
+        return _decide_by_reputation(passes, geometry, batch, options)
     if geometry.plan.streaming:
         median, divisor = solve_streaming(passes, geometry, options.tol, options.max_steps)
         return Decision(geometry, median, divisor or median.coefficients * geometry.stretch)
     points = geometry.points()
     if options.solves_once:
         try:
-            median, coefficients = _solve_after_steps(points, round, options)
+            median, coefficients = _solve_after_steps(points, batch, options)
         except TooFewUpdates as shortage:
-            raise TooFewUpdates(str(shortage), round.rejected) from None
+            raise TooFewUpdates(str(shortage), batch.rejected) from None
     else:
         median = solve_central(Cloud(points, geometry.weights), options.tol, options.max_steps)
         coefficients = median.coefficients
     return Decision(geometry, median, coefficients * geometry.stretch)
 
 
-def _decide_by_reputation(passes: Passes, geometry: Geometry, round: Round, options: Options) -> Decision:
+def _decide_by_reputation(passes: Passes, geometry: Geometry, batch: UpdateBatch, options: Options) -> Decision:
     def sample(rows: np.ndarray, seed: int | None, count: int) -> tuple[Choice, np.ndarray]:
-        return passes.sample([round.clients[row] for row in rows.tolist()], seed, count)
+        return passes.sample([batch.clients[row] for row in rows.tolist()], seed, count)
 
     assert options.reputation
-    survey, ids = Survey(passes, geometry, options.tol, options.max_steps), round.ids_of(round.clients)
+    survey, ids = Survey(passes, geometry, options.tol, options.max_steps), batch.ids_of(batch.clients)
     audited = options.audit is not None
-    judgement = judge(memory_of(options.reputation), ids, round.shares.numpy(), survey.scene, sample, audited)
+    judgement = judge(memory_of(options.reputation), ids, batch.shares.numpy(), survey.scene, sample, audited)
     recipe, distances = survey.locate(judgement.coefficients)
     influence = np.zeros(len(distances))
     influence[: len(ids)] = judgement.influence
@@ -69,15 +69,15 @@ def _decide_by_reputation(passes: Passes, geometry: Geometry, round: Round, opti
     return Decision(geometry, result, recipe, judgement)
 
 
-def _solve_after_steps(points: Tensor, round: Round, options: Options) -> tuple[Median, Tensor]:
+def _solve_after_steps(points: Tensor, batch: UpdateBatch, options: Options) -> tuple[Median, Tensor]:
     """Gives the coefficients of the estimate too, since peers may stop before they are at rest."""
-    mixing, weights = mixing_matrix(options.pre, points, round.shares, round.total, len(round.rejected) - round.silent)
+    mixing, weights = mixing_matrix(options.pre, points, batch.shares, batch.total, len(batch.rejected) - batch.silent)
     if options.graph is None:
         mixing, weights = _merge_equal_rows(mixing, weights)
         median = solve_central(Cloud(mixing @ points, weights), options.tol, options.max_steps)
     else:
-        laplacian = graph_laplacian(options.graph, round.total, options.mixing)
-        mixing, weights = _with_relays(mixing, round), _with_relays(weights, round)
+        laplacian = graph_laplacian(options.graph, batch.total, options.mixing)
+        mixing, weights = _with_relays(mixing, batch), _with_relays(weights, batch)
         median = solve_on_graph(Cloud(mixing @ points, weights), laplacian, points[-1], options.tol, options.max_steps)
     influence = median.coefficients @ mixing
     median = median._replace(coefficients=influence, distances=row_norms(points - median.estimate))
@@ -92,10 +92,10 @@ def _merge_equal_rows(mixing: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return distinct, weights.new_zeros(len(distinct)).index_add_(0, positions, weights)
 
 
-def _with_relays(rows: Tensor, round: Round) -> Tensor:
+def _with_relays(rows: Tensor, batch: UpdateBatch) -> Tensor:
     """A row for every node of the graph, with zeros for the rejected clients."""
-    everyone = rows.new_zeros(round.total, *rows.shape[1:])
-    everyone[list(round.clients)] = rows
+    everyone = rows.new_zeros(batch.total, *rows.shape[1:])
+    everyone[list(batch.clients)] = rows
     return everyone
 
 

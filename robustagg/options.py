@@ -9,7 +9,7 @@ from typing import TypedDict
 from robustagg.defences.reputation.memory import Reputation
 from robustagg.defences.steps import PreAggregation
 from robustagg.errors import check_integer, check_number, quote, warn_at_run_time
-from robustagg.inputs.round import Groups
+from robustagg.inputs.batch import Groups
 from robustagg.solver.graphs import GraphSpec, Mixing, max_degree
 
 MOST_CLIENTS_WITH_MATRIX = 2048

@@ -18,8 +18,8 @@ from robustagg.errors import quote
 from robustagg.geometry.measure import measure
 from robustagg.geometry.points import Geometry
 from robustagg.geometry.review import MOST_ATTEMPTS, first_plan, review_centre, review_median
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.inputs.round import Round
 from robustagg.options import Options
 from robustagg.passes import ORIGIN, REFERENCE, Passes, Plan, Pool, safe_after_fork
 from robustagg.report import Aggregation
@@ -56,17 +56,17 @@ def banned(options: Options, ids: Collection[Hashable]) -> list[int]:
 
 
 def run_round(
-    round: Round,
+    batch: UpdateBatch,
     outputs: Mapping[Key, Tensor],
     options: Options,
     groups: Iterable[Sequence[Key]] | None = None,
     team: Team | None = None,
 ) -> Proposal:
     """Write the result into `outputs`."""
-    passes = round.passes(
-        outputs, round.parameters(options.groups).values() if groups is None else groups, team.pool if team else None
+    passes = batch.passes(
+        outputs, batch.parameters(options.groups).values() if groups is None else groups, team.pool if team else None
     )
-    work = partial(run_passes, round, options)
+    work = partial(run_passes, batch, options)
     return team.lead(passes, work) if team else work(passes)
 
 
@@ -92,36 +92,36 @@ def record(entries: Sequence[Entry], options: Options, number: int | None = None
         memory_of(options.reputation).news.clear()
 
 
-def extra_rows(round: Round, options: Options) -> tuple[int, ...]:
+def extra_rows(batch: UpdateBatch, options: Options) -> tuple[int, ...]:
     """What must be measured beside the clients."""
-    if round.reference is not None:
+    if batch.reference is not None:
         return ORIGIN, REFERENCE
     return (ORIGIN,) if options.reputation or options.solves_once else ()
 
 
 @safe_after_fork
 @torch.inference_mode()
-def run_passes(round: Round, options: Options, passes: Passes) -> Proposal:
+def run_passes(batch: UpdateBatch, options: Options, passes: Passes) -> Proposal:
     """Measure, decide, combine.
 
     This loop holds every retry: without the clients that a pass showed to hold NaN, or with a better plan.
     """
-    options.check_size(round.total)
-    once, extras = options.solves_once, extra_rows(round, options)
+    options.check_size(batch.total)
+    once, extras = options.solves_once, extra_rows(batch, options)
     plans: list[Plan] = []
-    faulty = passes.non_finite(round.clients, None)
+    faulty = passes.non_finite(batch.clients, None)
     while True:
-        if 2 * len(faulty) > len(round.clients) and passes.excuse_infinities(round.clients):
-            faulty, plans = passes.non_finite(round.clients, None), []
+        if 2 * len(faulty) > len(batch.clients) and passes.excuse_infinities(batch.clients):
+            faulty, plans = passes.non_finite(batch.clients, None), []
         if faulty or not plans:
-            round, decisions = round.without_non_finite(faulty) if faulty else round, {}
-            plans = [first_plan(passes, round.clients, extras, group, once) for group in range(len(passes.groups))]
-        measured = [measure(passes, plan, round.shares, guess_centre=not plan.attempt) for plan in plans]
+            batch, decisions = batch.without_non_finite(faulty) if faulty else batch, {}
+            plans = [first_plan(passes, batch.clients, extras, group, once) for group in range(len(passes.groups))]
+        measured = [measure(passes, plan, batch.shares, guess_centre=not plan.attempt) for plan in plans]
         faulty = sorted({client for found in measured if isinstance(found, list) for client in found})
         plans = []
         for geometry in () if faulty else cast(list[Geometry], measured):
             if not (better := review_centre(passes, geometry) if once else None):
-                decision = decisions[geometry.plan.group] = decide(passes, geometry, round, options)
+                decision = decisions[geometry.plan.group] = decide(passes, geometry, batch, options)
                 better = None if once else review_median(passes, geometry, decision.anchor, options.tol)
             if better and better.attempt == MOST_ATTEMPTS:
                 decisions[better.group] = decision._replace(median=decision.median._replace(converged=False))
@@ -129,10 +129,10 @@ def run_passes(round: Round, options: Options, passes: Passes) -> Proposal:
                 plans.append(better)
         if not (faulty or plans):
             report, judgement = (
-                combine(passes, [decisions[group] for group in sorted(decisions)], round),
+                combine(passes, [decisions[group] for group in sorted(decisions)], batch),
                 decision.judgement,
             )
-            entries = () if options.audit is None else entries_of(report, round, judgement)
+            entries = () if options.audit is None else entries_of(report, batch, judgement)
             return Proposal(report, judgement and judgement.lesson, entries, passes.groups)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from robustagg.defences.reputation.judgement import Judgement
 from robustagg.defences.suspects import NEARLY_ALL
 from robustagg.errors import BANNED
-from robustagg.inputs.round import Round
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.report import Aggregation
 
 Status = Literal["ok", "differs", "suspect", "rejected", "banned", "idle", "no reply"]
@@ -40,23 +40,23 @@ class Entry(NamedTuple):
         }
 
 
-def entries_of(report: Aggregation, round: Round, judgement: Judgement | None) -> list[Entry]:
+def entries_of(report: Aggregation, batch: UpdateBatch, judgement: Judgement | None) -> list[Entry]:
     """By the caller's index. `round` has every rejection."""
-    names = [str(client) for client in round.ids_of(range(round.total))]
-    trust = [None] * round.total if report.trust is None else report.trust.tolist()
+    names = [str(client) for client in batch.ids_of(range(batch.total))]
+    trust = [None] * batch.total if report.trust is None else report.trust.tolist()
     entries = {
         client: Entry(names[client], "banned" if reason == BANNED else "rejected", trust=trust[client], reason=reason)
         for client, reason in report.rejected.items()
     }
     figures = np.array([report.influence.numpy(), report.distances.numpy()]).T.tolist()
     different, companions = (judgement.verdicts.different, judgement.companions) if judgement else ({}, {})
-    for row, (client, share) in enumerate(zip(round.clients, round.shares.tolist(), strict=True)):
+    for row, (client, share) in enumerate(zip(batch.clients, batch.shares.tolist(), strict=True)):
         (influence, distance), (other, cosine) = figures[client], companions.get(row, (None, None))
         status: Status = "suspect" if client in report.suspects else "differs" if row in different else "ok"
         reason = report.suspects.get(client) or report.reasons.get(client)
         reason = reason or (_FURTHER if influence < NEARLY_ALL * share else None)
-        companion = None if other is None else names[round.clients[other]]
+        companion = None if other is None else names[batch.clients[other]]
         entries[client] = Entry(
             names[client], status, share, influence, trust[client], distance, reason, companion, cosine
         )
-    return [entries[client] for client in range(round.total)]
+    return [entries[client] for client in range(batch.total)]

@@ -10,8 +10,8 @@ from torch import Tensor
 from robustagg.distributed.ranks import Ranks
 from robustagg.errors import UnusableUpdate
 from robustagg.inputs.arrays import read_array
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key, Update, name_entry
-from robustagg.inputs.round import Round
 
 
 class Placement(NamedTuple):
@@ -28,47 +28,47 @@ class Placement(NamedTuple):
 def as_local(update: Update) -> Update:
     # Importing the module takes a second, and whoever holds a DTensor has done so.
     module = sys.modules.get("torch.distributed.tensor")
-    slots, tensors = dict(update.layout.slots), dict(update.tensors)
+    specs, tensors = dict(update.layout.specs), dict(update.tensors)
     for key, tensor in update.tensors.items():
         if module and isinstance(tensor, module.DTensor):
             if any(placement.is_partial() for placement in tensor.placements):
                 raise UnusableUpdate(name_entry(key, "is a DTensor of partial sums; redistribute it first"))
-            tensors[key], slot = read_array(tensor.to_local())
-            slots[key] = slot._replace(
+            tensors[key], spec = read_array(tensor.to_local())
+            specs[key] = spec._replace(
                 placement=Placement(tensor.device_mesh, tuple(tensor.placements), tuple(tensor.shape), tensor.stride())
             )
-    return Update(update.layout._replace(slots=slots), tensors)
+    return Update(update.layout._replace(specs=specs), tensors)
 
 
-def as_distributed(round: Round, outputs: Mapping[Key, Tensor]) -> dict[Key, Tensor]:
+def as_distributed(batch: UpdateBatch, outputs: Mapping[Key, Tensor]) -> dict[Key, Tensor]:
     wrapped = dict(outputs)
-    for key, (mesh, placements, shape, stride) in _placements(round).items():
+    for key, (mesh, placements, shape, stride) in _placements(batch).items():
         from torch.distributed.tensor import DTensor
 
         wrapped[key] = DTensor.from_local(outputs[key], mesh, placements, shape=torch.Size(shape), stride=stride)
     return wrapped
 
 
-def plain_keys(round: Round) -> set[Key]:
+def plain_keys(batch: UpdateBatch) -> set[Key]:
     """Parameters that stand as plain tensors among DTensors, which is how FSDP2 leaves buffers on every rank."""
-    placed = _placements(round)
-    return round.sources.keys() - placed.keys() - round.statistics if placed else set()
+    placed = _placements(batch)
+    return batch.sources.keys() - placed.keys() - batch.statistics if placed else set()
 
 
-def echoes(round: Round, everywhere: Collection[Key], rank: int) -> set[Key]:
+def echoes(batch: UpdateBatch, everywhere: Collection[Key], rank: int) -> set[Key]:
     """The parameters that another rank holds too, and speaks for."""
     repeated = {
         key
-        for key, placement in _placements(round).items()
+        for key, placement in _placements(batch).items()
         if any(placement.mesh.get_local_rank(axis) for axis in placement.replicated_along)
     }
-    return (repeated - round.statistics).union(everywhere if rank else ())
+    return (repeated - batch.statistics).union(everywhere if rank else ())
 
 
-def share_replicas(round: Round, outputs: Mapping[Key, Tensor], everywhere: Sequence[Key], team: Ranks) -> None:
+def share_replicas(batch: UpdateBatch, outputs: Mapping[Key, Tensor], everywhere: Sequence[Key], team: Ranks) -> None:
     """Fill in the echoes from the ranks that spoke for them, in an order that all ranks agree on."""
-    placed = _placements(round)
-    for key in sorted({*everywhere, *placed} - round.statistics, key=repr):
+    placed = _placements(batch)
+    for key in sorted({*everywhere, *placed} - batch.statistics, key=repr):
         groups = (
             [placed[key].mesh.get_group(axis) for axis in placed[key].replicated_along]
             if key in placed
@@ -79,5 +79,5 @@ def share_replicas(round: Round, outputs: Mapping[Key, Tensor], everywhere: Sequ
             outputs[key].copy_(among.spread(outputs[key].to(among.wire)))
 
 
-def _placements(round: Round) -> dict[Key, Placement]:
-    return {key: slot.placement for key, slot in round.layout.slots.items() if slot and slot.placement}
+def _placements(batch: UpdateBatch) -> dict[Key, Placement]:
+    return {key: spec.placement for key, spec in batch.layout.specs.items() if spec and spec.placement}

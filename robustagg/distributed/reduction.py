@@ -15,9 +15,9 @@ from torch import Tensor
 from robustagg.distributed.ranks import Ranks, attempt, require_same
 from robustagg.distributed.slices import Job, Part, Result, Slices
 from robustagg.errors import TooFewUpdates, quote
+from robustagg.inputs.batch import NOT_FINITE
 from robustagg.inputs.containers import BARE
 from robustagg.inputs.reference import ZERO, is_zero, unusable
-from robustagg.inputs.round import NOT_FINITE
 from robustagg.inputs.weights import read_weights
 from robustagg.options import OptionArguments, read_options
 from robustagg.passes import SAMPLED_COLUMNS, is_finite

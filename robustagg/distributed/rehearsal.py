@@ -8,8 +8,8 @@ from torch import Tensor
 
 from robustagg.geometry.centre import central_row
 from robustagg.geometry.review import first_plan
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.inputs.round import Round
 from robustagg.options import Options
 from robustagg.passes import ORIGIN, Passes, Plan, distances_from_middle
 from robustagg.pipeline import extra_rows
@@ -25,9 +25,9 @@ class RehearsedPasses(Passes):
     `samples` holds a few values of each rank's whole tensor, so every rank guesses the same centre.
     """
 
-    def __init__(self, round: Round, outputs: Mapping[Key, Tensor], samples: Tensor, options: Options) -> None:
-        super().__init__(round.sources, {ORIGIN: round.origin}, outputs, [list(outputs)], (), _refuse)
-        self._samples, self._round, self._options = samples, round, options
+    def __init__(self, batch: UpdateBatch, outputs: Mapping[Key, Tensor], samples: Tensor, options: Options) -> None:
+        super().__init__(batch.sources, {ORIGIN: batch.origin}, outputs, [list(outputs)], (), _refuse)
+        self._samples, self._round, self._options = samples, batch, options
         self.gram: Tensor | None = None
 
     def rehearse(self) -> Tensor:

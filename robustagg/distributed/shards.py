@@ -12,9 +12,9 @@ import torch.distributed as dist
 from robustagg.distributed.dtensors import as_distributed, as_local, echoes, plain_keys, share_replicas
 from robustagg.distributed.ranks import Ranks, attempt, require_same
 from robustagg.errors import UnusableUpdate
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key, unpack
 from robustagg.inputs.reference import ZERO, is_unchanged, read_reference, unusable
-from robustagg.inputs.round import Round
 from robustagg.inputs.screening import screen
 from robustagg.options import OptionArguments, Options, read_options
 from robustagg.pipeline import accept, banned, begin, run_round
@@ -60,29 +60,29 @@ def aggregate_shards(
         A report whose `value` is this rank's part of the median. Its other fields are the same on every rank.
     """
 
-    def prepare() -> tuple[Round, Options, dict[Key, Any], _Findings]:
+    def prepare() -> tuple[UpdateBatch, Options, dict[Key, Any], _Findings]:
         checked = read_options(options, others=("origin", "ids", "reference"))
         checked = Ranks(group, None).own_options(checked)
         begin(checked)
-        round = screen(shards, weights, origin, checked.coordinatewise, ids, partial(banned, checked), as_local)
-        round, fault = (round, None) if reference is None else _with_reference(round, reference, checked)
+        batch = screen(shards, weights, origin, checked.coordinatewise, ids, partial(banned, checked), as_local)
+        batch, fault = (batch, None) if reference is None else _with_reference(batch, reference, checked)
         found = _Findings(
-            dict(round.rejected),
-            round.weights.tolist(),
+            dict(batch.rejected),
+            batch.weights.tolist(),
             (checked.solves_once, bool(checked.reputation), reference is None),
-            round.ids,
-            list(round.parameters(checked.groups)),
-            plain_keys(round),
+            batch.ids,
+            list(batch.parameters(checked.groups)),
+            plain_keys(batch),
             fault,
-            (is_unchanged(round.reference or {}, round.origin), is_unchanged(round.reference or {}, {})),
+            (is_unchanged(batch.reference or {}, batch.origin), is_unchanged(batch.reference or {}, {})),
         )
-        return round, checked, round.allocate(), pickle.loads(pickle.dumps(found))
+        return batch, checked, batch.allocate(), pickle.loads(pickle.dumps(found))
 
     prepared, error = attempt(prepare)
     devices = [out.device for out in prepared[2].values()] if prepared else []
     team = Ranks(group, devices[0] if devices else None)
     findings: list[_Findings] = team.gather((prepared and prepared[3], error))
-    round, checked, outputs, _ = prepared
+    batch, checked, outputs, _ = prepared
     require_same("the number of clients in shards", [len(found.weights) for found in findings])
     for name, what in (
         ("weights", "weights"),
@@ -91,27 +91,27 @@ def aggregate_shards(
     ):
         require_same(what, [getattr(found, name) for found in findings])
 
-    round = round.without({client: reason for found in findings for client, reason in found.rejected.items()})
+    batch = batch.without({client: reason for found in findings for client, reason in found.rejected.items()})
     everywhere = [key for key in outputs if all(key in found.plain for found in findings)]
-    unheard, own = echoes(round, everywhere, team.rank), round.parameters(checked.groups)
+    unheard, own = echoes(batch, everywhere, team.rank), batch.parameters(checked.groups)
     labels = dict.fromkeys(label for found in findings for label in found.labels)
     groups = [[key for key in own.get(label, ()) if key not in unheard] for label in labels]
     if reference is not None and (fault := _reference_fault(findings)):
         checked.warn(unusable(fault))
-        round = replace(round, reference=None)
+        batch = replace(batch, reference=None)
     heard = {key: out for key, out in outputs.items() if key not in unheard}
-    proposal = run_round(round, heard, checked, groups, team)
-    share_replicas(round, outputs, everywhere, team)
+    proposal = run_round(batch, heard, checked, groups, team)
+    share_replicas(batch, outputs, everywhere, team)
     accept(proposal, checked)
-    return replace(proposal.report, value=round.pack(as_distributed(round, outputs)))
+    return replace(proposal.report, value=batch.pack(as_distributed(batch, outputs)))
 
 
-def _with_reference(round: Round, reference: object, options: Options) -> tuple[Round, str | None]:
+def _with_reference(batch: UpdateBatch, reference: object, options: Options) -> tuple[UpdateBatch, str | None]:
     options.require_reputation("reference")
     try:
-        return replace(round, reference=read_reference(as_local(unpack(reference)), round)), None
+        return replace(batch, reference=read_reference(as_local(unpack(reference)), batch)), None
     except UnusableUpdate as fault:
-        return round, str(fault)
+        return batch, str(fault)
 
 
 def _reference_fault(findings: Sequence[_Findings]) -> str | None:

@@ -13,8 +13,8 @@ from robustagg.defences.mixing import Bucketing
 from robustagg.distributed.ranks import Ranks, attempt, unwrap
 from robustagg.distributed.rehearsal import RehearsedPasses
 from robustagg.errors import BANNED, TooFewUpdates
+from robustagg.inputs.batch import NOT_FINITE, UpdateBatch
 from robustagg.inputs.containers import Key, Layout
-from robustagg.inputs.round import NOT_FINITE, Round
 from robustagg.options import Options
 from robustagg.passes import SAMPLED_COLUMNS, allocate
 from robustagg.pipeline import Proposal, banned, extra_rows, run_passes, run_round
@@ -110,17 +110,17 @@ class Slices:
 
         def rehearse() -> None:
             for gram, part in zip(grams, parts, strict=True):
-                round, outputs = self._round_of(part)
-                round = round.without({rank: NOT_FINITE for rank in faulty if part.voters[rank]})
-                rehearsed.append((round, passes := RehearsedPasses(round, outputs, samples, options)))
+                batch, outputs = self._round_of(part)
+                batch = batch.without({rank: NOT_FINITE for rank in faulty if part.voters[rank]})
+                rehearsed.append((batch, passes := RehearsedPasses(batch, outputs, samples, options)))
                 own = passes.rehearse()
                 gram[: len(own), : len(own)] = own.numpy()
 
         def finish() -> list[Result]:
-            for (round, passes), gram in zip(rehearsed, summed, strict=True):
-                rows = len(round.clients) + len(extra_rows(round, options))
+            for (batch, passes), gram in zip(rehearsed, summed, strict=True):
+                rows = len(batch.clients) + len(extra_rows(batch, options))
                 passes.gram = gram[:rows, :rows]
-            return [run_passes(round, options, passes) for round, passes in rehearsed]
+            return [run_passes(batch, options, passes) for batch, passes in rehearsed]
 
         with torch.inference_mode():
             _, error = attempt(rehearse)
@@ -135,18 +135,18 @@ class Slices:
         return None
 
     def led(self, part: Part, may_fail: bool) -> Result:
-        round, outputs = self._round_of(part)
-        outcome = attempt(lambda: run_round(round, outputs, self.job.options, [list(outputs)], self.team))
+        batch, outputs = self._round_of(part)
+        outcome = attempt(lambda: run_round(batch, outputs, self.job.options, [list(outputs)], self.team))
         return outcome[1] if may_fail and isinstance(outcome[1], TooFewUpdates) else unwrap(outcome)
 
-    def _round_of(self, part: Part) -> tuple[Round, dict[Key, Tensor]]:
+    def _round_of(self, part: Part) -> tuple[UpdateBatch, dict[Key, Tensor]]:
         """Its keys are the ends of the stretches that lie in this rank's slice."""
         cut = [(max(run.start, self.start), min(run.stop, self.start + len(self.own))) for run in part.runs]
         within = {(first, last): slice(first - self.start, last - self.start) for first, last in cut if first < last}
         rows = [self.own if rank == self.team.rank else row for rank, row in enumerate(self.buffer)]
         silent = {rank: ABSTAINS for rank, votes in enumerate(part.voters) if not votes}
         silent |= dict.fromkeys(banned(self.job.options, range(self.team.size)), BANNED)
-        round = Round(
+        batch = UpdateBatch(
             Layout(None, {}, {}),
             {key: [row[run] for row in rows] for key, run in within.items()},
             self.job.weights,
@@ -156,7 +156,7 @@ class Slices:
             silent=len(silent),
             reference=None if self.job.reference is None else _stretches(self.job.reference, within),
         )
-        return round, {key: self.result[run] for key, run in within.items()}
+        return batch, {key: self.result[run] for key, run in within.items()}
 
     def _theirs(self, rows: Any) -> Mapping[int, Tensor]:
         return {peer: rows[peer] for peer in self.team.others}

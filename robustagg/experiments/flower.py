@@ -23,9 +23,9 @@ from robustagg.federation.screening import read_model, screen_replies
 from robustagg.flower.messages import bytes_record, record_bytes
 from robustagg.flower.npy import Arrays, NpyBuffer, by_position, read_arrays
 from robustagg.flower.workarounds import through
-from robustagg.inputs.arrays import Slot
+from robustagg.inputs.arrays import TensorSpec
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.inputs.round import Round
 
 __all__ = ["CorruptedNodes", "LegacyCorruptedNodes"]
 
@@ -80,20 +80,20 @@ class _Corruption:
             screened = self._screen(node_ids, replies)
         except TooFewUpdates:
             return {}
-        slots = _parameter_slots(screened)
-        if not slots:
+        specs = _parameter_slots(screened)
+        if not specs:
             return {}
 
-        global_parameters = _flatten([screened.origin.get(key) for key in slots], slots)
+        global_parameters = _flatten([screened.origin.get(key) for key in specs], specs)
         updates = {}
         for index in screened.clients:
-            parameters = _flatten([screened.sources[key][index] for key in slots], slots)
+            parameters = _flatten([screened.sources[key][index] for key in specs], specs)
             updates[node_ids[index]] = parameters - global_parameters
         last_step = self._advance_global_model(global_parameters)
 
         forged_replies: dict[Any, Arrays] = {}
         for node_id, update in self._forge_updates(server_round, updates, last_step).items():
-            forged_arrays = _serialise(update + global_parameters, slots)
+            forged_arrays = _serialise(update + global_parameters, specs)
             forged_replies[node_id] = {**replies[node_id], **forged_arrays}
         return forged_replies
 
@@ -103,7 +103,7 @@ class _Corruption:
         candidates = sorted(replies.keys() - self.nodes)
         self.nodes.update(candidates[:missing])
 
-    def _screen(self, node_ids: list[Any], replies: Mapping[Any, Arrays]) -> Round:
+    def _screen(self, node_ids: list[Any], replies: Mapping[Any, Arrays]) -> UpdateBatch:
         """Read the replies as tensors, and reject those that do not fit, as our own strategies would."""
         parsed = []
         for node_id in node_ids:
@@ -300,30 +300,30 @@ class LegacyCorruptedNodes(_Corruption, LegacyStrategy):
         return self.strategy.evaluate(server_round, parameters)
 
 
-def _parameter_slots(screened: Round) -> dict[Key, Slot]:
+def _parameter_slots(screened: UpdateBatch) -> dict[Key, TensorSpec]:
     """Return the shape and dtype of each numeric array that is not a statistic, by key."""
-    return {key: slot for key, slot in screened.layout.slots.items() if slot and key not in screened.statistics}
+    return {key: spec for key, spec in screened.layout.specs.items() if spec and key not in screened.statistics}
 
 
-def _flatten(tensors: Iterable[Tensor | None], slots: Mapping[Key, Slot]) -> Tensor:
+def _flatten(tensors: Iterable[Tensor | None], specs: Mapping[Key, TensorSpec]) -> Tensor:
     """Join a tensor for each slot into one float64 vector. A missing tensor counts as zeros."""
     chunks = []
-    for tensor, slot in zip(tensors, slots.values(), strict=True):
+    for tensor, spec in zip(tensors, specs.values(), strict=True):
         if tensor is None:
-            chunks.append(torch.zeros(slot.size))
+            chunks.append(torch.zeros(spec.size))
         else:
             chunks.append(tensor.flatten())
     return torch.cat(chunks).double()
 
 
-def _serialise(vector: Tensor, slots: Mapping[Key, Slot]) -> dict[str, bytes]:
+def _serialise(vector: Tensor, specs: Mapping[Key, TensorSpec]) -> dict[str, bytes]:
     """Undo `_flatten`, and return each array as .npy bytes. Integer arrays are rounded, and clamped to their range."""
     arrays = {}
-    chunks = vector.split([slot.size for slot in slots.values()])
-    for (key, slot), chunk in zip(slots.items(), chunks, strict=True):
-        buffer = NpyBuffer(slot)
-        if not slot.dtype.is_floating_point:
-            limits = torch.iinfo(slot.dtype)
+    chunks = vector.split([spec.size for spec in specs.values()])
+    for (key, spec), chunk in zip(specs.items(), chunks, strict=True):
+        buffer = NpyBuffer(spec)
+        if not spec.dtype.is_floating_point:
+            limits = torch.iinfo(spec.dtype)
             chunk = chunk.round().clamp(limits.min, limits.max)
         buffer.tensor().view(-1).copy_(chunk)
         arrays[str(key)] = buffer.finish()

@@ -23,9 +23,9 @@ from robustagg.federation.roll import Roll, RoundReport
 from robustagg.federation.screening import Model, read_model, screen_replies
 from robustagg.federation.vote import Ballot, Vote
 from robustagg.federation.weights import ClientWeights, Weighting, usable_count
-from robustagg.inputs.arrays import Slot
+from robustagg.inputs.arrays import TensorSpec
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key, Layout, Update
-from robustagg.inputs.round import Round
 from robustagg.inputs.statistics import find_entries
 from robustagg.options import OptionArguments, Options, read_options
 from robustagg.pipeline import accept, banned, begin, record
@@ -93,7 +93,7 @@ class Aggregator:
         first, self.model = self.model is None, read_model(model)
         self.origin.note_model(model.tensors)
         for choice in self.options.coordinatewise or ():
-            find_entries(choice, list(model.layout.slots), required=first and bool(self.model))
+            find_entries(choice, list(model.layout.specs), required=first and bool(self.model))
         # A folder that cannot be resumed from should stop the run before the nodes train.
         begin(self.options)
 
@@ -101,7 +101,7 @@ class Aggregator:
         self,
         number: int,
         replies: Sequence[Reply],
-        allocate: Callable[[Key, Slot], Tensor],
+        allocate: Callable[[Key, TensorSpec], Tensor],
         metrics_function: MetricsFunction | None = None,
         reference: ReadReference | None = None,
         pooled: bool = False,
@@ -166,7 +166,7 @@ class Aggregator:
         number: int,
         roll: Roll,
         options: Options,
-        allocate: Callable[[Key, Slot], Tensor],
+        allocate: Callable[[Key, TensorSpec], Tensor],
         reference: ReadReference | None,
     ) -> tuple[Vote, Result]:
         replies, asked = roll.replies, roll.asked
@@ -177,35 +177,35 @@ class Aggregator:
         screened = screen_replies(replies, self.model, asked, self.options.coordinatewise)
         self.origin.count(screened)
         ids = [roll.identity(reply.node) for reply in replies]
-        round = replace(screened, ids=ids, origin={} if self.origin.is_zero else screened.origin)
+        batch = replace(screened, ids=ids, origin={} if self.origin.is_zero else screened.origin)
         ballot = Ballot(
-            round,
+            batch,
             screened.origin,
             replies,
             asked,
             self.min_usable_replies,
-            self._suited(options, round),
+            self._suited(options, batch),
             self.weighting,
         )
-        ballot.check_quorum(round.rejected)
+        ballot.check_quorum(batch.rejected)
         if reference and self.reference:
             trained = read_reference(screened, reference, self.model, self.origin.is_zero, self.notices.warn)
-            ballot = replace(ballot, round=replace(round, reference=trained))
-        outputs = {key: allocate(key, slot) for key, slot in round.layout.slots.items() if slot}
-        floats = widened(outputs, round.statistics)
+            ballot = replace(ballot, batch=replace(batch, reference=trained))
+        outputs = {key: allocate(key, spec) for key, spec in batch.layout.specs.items() if spec}
+        floats = widened(outputs, batch.statistics)
         vote = ballot.take(outputs | floats, idle_clients(screened, replies, self.origin.is_zero))
         for place, (key, values) in enumerate(floats.items()):
             rounded = round_fairly(values.numpy(), outputs[key].numpy().dtype, number * len(floats) + place)
             outputs[key].copy_(torch.from_numpy(rounded))
         self.origin.note_result(outputs)
         if self.model:
-            self.notices.check_layout(self.model.update.layout.slots, round.layout.slots)
-        return vote, Result(round.layout, outputs, round.statistics)
+            self.notices.check_layout(self.model.update.layout.specs, batch.layout.specs)
+        return vote, Result(batch.layout, outputs, batch.statistics)
 
-    def _suited(self, options: Options, round: Round) -> Options:
-        if options.graph is None or self._graph_size in (None, round.total):
+    def _suited(self, options: Options, batch: UpdateBatch) -> Options:
+        if options.graph is None or self._graph_size in (None, batch.total):
             return options
-        self.notices.warn("Solving centrally: the graph has %d nodes, but %d replied.", self._graph_size, round.total)
+        self.notices.warn("Solving centrally: the graph has %d nodes, but %d replied.", self._graph_size, batch.total)
         return replace(options, graph=None)
 
     def _tell(self, roll: Roll, vote: Vote | None) -> None:

@@ -10,9 +10,9 @@ from torch import Tensor
 from robustagg.federation.replies import Reply
 from robustagg.federation.weights import usable_count
 from robustagg.geometry.measure import lengths_from_origin
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
 from robustagg.inputs.reference import is_unchanged
-from robustagg.inputs.round import Round
 from robustagg.passes import is_finite
 from robustagg.solver.cloud import coordinate_median
 
@@ -27,12 +27,12 @@ def without_examples(replies: Mapping[int, Reply]) -> set[int]:
     return empty if 2 * len(empty) <= len(counts) and any(counts.values()) else set()
 
 
-def idle_clients(round: Round, replies: Sequence[Reply], from_zero: bool) -> set[int]:
+def idle_clients(batch: UpdateBatch, replies: Sequence[Reply], from_zero: bool) -> set[int]:
     """`from_zero` says that the nodes send differences."""
-    keys = [key for key in round.sources if key not in round.statistics] or list(round.sources)
-    idle = without_examples({index: replies[index] for index in round.clients})
-    updates: Any = {client: {key: round.sources[key][client] for key in keys} for client in round.clients}
-    for origin in [round.origin] * all(key in round.origin for key in keys) + [{}] * from_zero:
+    keys = [key for key in batch.sources if key not in batch.statistics] or list(batch.sources)
+    idle = without_examples({index: replies[index] for index in batch.clients})
+    updates: Any = {client: {key: batch.sources[key][client] for key in keys} for client in batch.clients}
+    for origin in [batch.origin] * all(key in batch.origin for key in keys) + [{}] * from_zero:
         idle.update(client for client, update in updates.items() if is_unchanged(update, origin))
     return idle
 
@@ -46,25 +46,25 @@ def is_beyond_reach(length: float, voters_lengths: Collection[float], idle: int)
     return not length <= _LONGEST_STEP * ordered[len(ordered) // 2]
 
 
-def is_overreach(round: Round, outputs: Mapping[Key, Tensor], voters: Collection[int], idle: int) -> bool:
+def is_overreach(batch: UpdateBatch, outputs: Mapping[Key, Tensor], voters: Collection[int], idle: int) -> bool:
     """Whether the parameters as a whole are beyond reach."""
     if not voters:
         return True
-    with_result = {key: [*source, outputs[key]] for key, source in round.sources.items()}
-    statistics = round.statistics | {key for key, out in outputs.items() if not is_finite(out)}
-    extended = replace(round, sources=with_result, statistics=statistics)
+    with_result = {key: [*source, outputs[key]] for key, source in batch.sources.items()}
+    statistics = batch.statistics | {key for key, out in outputs.items() if not is_finite(out)}
+    extended = replace(batch, sources=with_result, statistics=statistics)
     passes = extended.passes(outputs, extended.parameters().values())
-    *lengths, length = lengths_from_origin(passes, (*voters, round.total)).tolist()
+    *lengths, length = lengths_from_origin(passes, (*voters, batch.total)).tolist()
     return is_beyond_reach(length, lengths, idle)
 
 
-def curb_entries(round: Round, outputs: Mapping[Key, Tensor], idle: Collection[int]) -> None:
+def curb_entries(batch: UpdateBatch, outputs: Mapping[Key, Tensor], idle: Collection[int]) -> None:
     """Give each of these entries that is beyond reach the coordinate-wise median of all nodes, idle ones included."""
     for key, out in outputs.items():
-        rows: Any = [round.sources[key][client] for client in round.clients]
-        sent = round.origin[key].double() if key in round.origin else 0.0
+        rows: Any = [batch.sources[key][client] for client in batch.clients]
+        sent = batch.origin[key].double() if key in batch.origin else 0.0
         *lengths, length = (float((row.double() - sent).norm()) for row in (*rows, out))
-        active = [each for client, each in zip(round.clients, lengths, strict=True) if client not in idle]
+        active = [each for client, each in zip(batch.clients, lengths, strict=True) if client not in idle]
         if is_beyond_reach(length, active, len(lengths) - len(active)):
             stacked = torch.stack([row.to(out.dtype).flatten() for row in rows])
-            out.copy_(coordinate_median(stacked, round.shares).view(out.shape))
+            out.copy_(coordinate_median(stacked, batch.shares).view(out.shape))

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from robustagg.inputs.containers import Key
-from robustagg.inputs.layout import Slots
+from robustagg.inputs.layout import TensorSpecs
 
 
-def integer_parameters(slots: Slots) -> set[Key]:
+def integer_parameters(specs: TensorSpecs) -> set[Key]:
     """Arrays of integers that are most of the model's numbers are the model. Others count or index something."""
-    sizes = {key: slot.size for key, slot in slots.items() if slot}
+    sizes = {key: spec.size for key, spec in specs.items() if spec}
     whole = {
         key
-        for key, slot in slots.items()
-        if slot and slot.size > 1 and not slot.dtype.is_floating_point and slot.dtype != torch.bool
+        for key, spec in specs.items()
+        if spec and spec.size > 1 and not spec.dtype.is_floating_point and spec.dtype != torch.bool
     }
     return whole if 2 * sum(sizes[key] for key in whole) > sum(sizes.values()) else set()
 

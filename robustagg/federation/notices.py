@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from logging import INFO, WARNING, Logger
 
 from robustagg.errors import list_some, quote
-from robustagg.inputs.layout import Slots
+from robustagg.inputs.layout import TensorSpecs
 
 _OFTEN = 0.01
 _STANDS_OUT = 2.5
@@ -45,7 +45,7 @@ class Notices:
                 )
                 return
 
-    def check_layout(self, sent: Slots, found: Slots) -> None:
+    def check_layout(self, sent: TensorSpecs, found: TensorSpecs) -> None:
         changes = {
             "Dropped": [key for key in sent if key not in found],
             "New": [key for key in found if key not in sent],

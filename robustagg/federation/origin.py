@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from torch import Tensor
 
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.inputs.round import Round
 from robustagg.passes import Source, pick_columns, read_picks
 
 _COLUMNS = 128
@@ -28,10 +28,10 @@ class Origin:
     def is_zero(self) -> bool:
         return self._lead > 0
 
-    def count(self, round: Round) -> None:
-        keys = _shared_parameters(round)
-        sent = _glance({key: [round.origin[key]] for key in keys}, 1)
-        rows = _glance({key: round.sources[key] for key in keys}, round.total)[list(round.clients)]
+    def count(self, batch: UpdateBatch) -> None:
+        keys = _shared_parameters(batch)
+        sent = _glance({key: [batch.origin[key]] for key in keys}, 1)
+        rows = _glance({key: batch.sources[key] for key in keys}, batch.total)[list(batch.clients)]
         with np.errstate(all="ignore"):
             nearer_zero = np.sign(
                 np.hypot.reduce(rows - sent, axis=1, initial=0) - np.hypot.reduce(rows, axis=1, initial=0)
@@ -48,8 +48,8 @@ class Origin:
             self._lead, self._result = self._lead * self.added_by_caller, {}
 
 
-def _shared_parameters(round: Round) -> list[Key]:
-    return [key for key in round.origin if key not in round.statistics]
+def _shared_parameters(batch: UpdateBatch) -> list[Key]:
+    return [key for key in batch.origin if key not in batch.statistics]
 
 
 def _glance(sources: Mapping[Key, Source], rows: int) -> np.ndarray:

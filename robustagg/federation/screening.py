@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from robustagg.federation.integers import integer_parameters
 from robustagg.federation.replies import Reply
-from robustagg.inputs.arrays import Slot
+from robustagg.inputs.arrays import TensorSpec
+from robustagg.inputs.batch import UpdateBatch, require_usable
 from robustagg.inputs.containers import Key, Layout, Update
-from robustagg.inputs.layout import Slots, majority_slots, vote_layout
-from robustagg.inputs.round import Round, require_usable
+from robustagg.inputs.layout import TensorSpecs, majority_slots, vote_layout
 from robustagg.inputs.screening import enrol, hold_to, require_majority
 from robustagg.inputs.statistics import Chosen, find_entries, is_counter_name, statistic_keys
 from robustagg.passes import is_finite
@@ -24,12 +24,12 @@ class Model(NamedTuple):
 
 
 def read_model(update: Update) -> Model | None:
-    if not update.layout.slots:
+    if not update.layout.specs:
         return None
     return Model(update, frozenset(key for key, tensor in update.tensors.items() if not is_finite(tensor)))
 
 
-def screen_replies(replies: Sequence[Reply], model: Model | None, asked: int, coordinatewise: Chosen) -> Round:
+def screen_replies(replies: Sequence[Reply], model: Model | None, asked: int, coordinatewise: Chosen) -> UpdateBatch:
     """It takes more than half of the nodes that were `asked` to overrule the model's layout."""
     rejected = {index: reply.fault for index, reply in enumerate(replies) if reply.fault}
     found = {index: reply.update for index, reply in enumerate(replies) if reply.update and not reply.fault}
@@ -43,44 +43,44 @@ def screen_replies(replies: Sequence[Reply], model: Model | None, asked: int, co
     if sent is None or 2 * len(fitting) > asked:
         layout = _majority_layout(fitting, sent, asked)
     else:
-        layout, (fitting, misfits) = sent, hold_to(sent.slots, found)
-    counters = _counters(layout.slots, fitting)
+        layout, (fitting, misfits) = sent, hold_to(sent.specs, found)
+    counters = _counters(layout.specs, fitting)
     if sent:
         # A counter that the clients send as a float stays the integer that it was.
-        kept = {key: old for key in counters if (old := sent.slots.get(key)) and not old.dtype.is_floating_point}
-        layout = layout._replace(slots=layout.slots | {k: s for k, s in kept.items() if _alike(s, layout.slots[k])})
-    shared = [key for key, slot in layout.slots.items() if sent and _alike(slot, sent.slots.get(key))]
+        kept = {key: old for key in counters if (old := sent.specs.get(key)) and not old.dtype.is_floating_point}
+        layout = layout._replace(specs=layout.specs | {k: s for k, s in kept.items() if _alike(s, layout.specs[k])})
+    shared = [key for key, spec in layout.specs.items() if sent and _alike(spec, sent.specs.get(key))]
     origin = {key: model.update.tensors[key] for key in shared} if model else {}
     unbounded = model.unbounded.intersection(shared) if model else frozenset()
-    round = enrol(layout, fitting, rejected | misfits, origin, ())
-    keys = list(layout.slots)
+    batch = enrol(layout, fitting, rejected | misfits, origin, ())
+    keys = list(layout.specs)
     chosen = coordinatewise and [choice for choice in coordinatewise if find_entries(choice, keys, required=False)]
-    statistics = statistic_keys(layout.slots, chosen, round.sources, counters, integer_parameters(layout.slots))
+    statistics = statistic_keys(layout.specs, chosen, batch.sources, counters, integer_parameters(layout.specs))
     statistics |= unbounded
-    return replace(round, statistics=statistics, unbounded=unbounded, silent=sum(reply.silent for reply in replies))
+    return replace(batch, statistics=statistics, unbounded=unbounded, silent=sum(reply.silent for reply in replies))
 
 
 def _majority_layout(fitting: Mapping[int, Update], sent: Layout | None, asked: int) -> Layout:
     """The model keeps its order, and its dtypes unless most nodes send floats for integers or integers for floats."""
     layouts = [update.layout for update in fitting.values()]
-    same_keys = sent is not None and sent.slots.keys() == layouts[0].slots.keys()
+    same_keys = sent is not None and sent.specs.keys() == layouts[0].specs.keys()
     voted = vote_layout(layouts, sent if same_keys else None)
-    if sent is None or voted.slots == sent.slots:
-        return voted._replace(tree=sent.tree, slots=sent.slots) if sent else voted
-    slots = {}
-    for key in (sent if same_keys else voted).slots:
-        old, new = sent.slots.get(key), voted.slots[key]
-        slots[key] = new
+    if sent is None or voted.specs == sent.specs:
+        return voted._replace(tree=sent.tree, specs=sent.specs) if sent else voted
+    specs = {}
+    for key in (sent if same_keys else voted).specs:
+        old, new = sent.specs.get(key), voted.specs[key]
+        specs[key] = new
         if old and new and _alike(old, new):
-            kinds = [slot.dtype.is_floating_point for layout in layouts if (slot := layout.slots[key])]
-            slots[key] = new if 2 * kinds.count(not old.dtype.is_floating_point) > asked else old
-    return voted._replace(slots=slots)
+            kinds = [spec.dtype.is_floating_point for layout in layouts if (spec := layout.specs[key])]
+            specs[key] = new if 2 * kinds.count(not old.dtype.is_floating_point) > asked else old
+    return voted._replace(specs=specs)
 
 
-def _counters(slots: Slots, updates: Mapping[int, Update]) -> set[Key]:
+def _counters(specs: TensorSpecs, updates: Mapping[int, Update]) -> set[Key]:
     """Single floats that are named like a counter or, in a model of larger entries, that most nodes send whole."""
-    singles = [key for key, slot in slots.items() if slot and slot.size == 1 and slot.dtype.is_floating_point]
-    among_larger = any(slot and slot.size > 1 for slot in slots.values())
+    singles = [key for key, spec in specs.items() if spec and spec.size == 1 and spec.dtype.is_floating_point]
+    among_larger = any(spec and spec.size > 1 for spec in specs.values())
 
     def mostly_whole(key: Key) -> bool:
         values = [float(update.tensors[key]) for update in updates.values()]
@@ -89,5 +89,5 @@ def _counters(slots: Slots, updates: Mapping[int, Update]) -> set[Key]:
     return {key for key in singles if is_counter_name(key) or (among_larger and mostly_whole(key))}
 
 
-def _alike(one: Slot | None, other: Slot | None) -> bool:
+def _alike(one: TensorSpec | None, other: TensorSpec | None) -> bool:
     return one is not None and other is not None and one.outline == other.outline

@@ -6,28 +6,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.inputs.round import Round
 from robustagg.solver.cloud import coordinate_median
 
 _TELLING = 16
 """Weights of both signs are hardly ever this many in a row without a negative one."""
 
 
-def repair_variances(round: Round, outputs: Mapping[Key, Tensor]) -> list[Key]:
+def repair_variances(batch: UpdateBatch, outputs: Mapping[Key, Tensor]) -> list[Key]:
     """Undo the pull of a minority's negative values on entries that most nodes keep from being negative.
 
     Values that fell below half of both the old one and the coordinate-wise median become that median. Gives the keys.
     """
-    repaired, weights = [], round.shares
+    repaired, weights = [], batch.shares
     for key, out in outputs.items():
-        if out.dtype == torch.bfloat16 or not may_be_variance(old := _as_array(round.origin.get(key)), out.numel()):
+        if out.dtype == torch.bfloat16 or not may_be_variance(old := _as_array(batch.origin.get(key)), out.numel()):
             continue
         values = out.numpy()
         fallen = values < (0 if old is None else old / 2)
         if not fallen.any():
             continue
-        rows = [row for client in round.clients if (row := _as_array(round.sources[key][client])) is not None]
+        rows = [row for client in batch.clients if (row := _as_array(batch.sources[key][client])) is not None]
         signless = torch.tensor([not has_negative(row) for row in rows], device="cpu")
         if 2 * weights[signless].sum() > weights.sum() and (not signless.all() or has_negative(values)):
             medians = coordinate_median(torch.from_numpy(np.stack([row[fallen] for row in rows], dtype=float)), weights)

@@ -11,8 +11,8 @@ from robustagg.federation.idle import curb_entries, is_overreach
 from robustagg.federation.replies import Reply
 from robustagg.federation.variances import repair_variances
 from robustagg.federation.weights import Weighting
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.inputs.round import Round
 from robustagg.inputs.weights import read_weights
 from robustagg.options import Options
 from robustagg.pipeline import Proposal, run_round
@@ -29,7 +29,7 @@ class Vote(NamedTuple):
 class Ballot:
     """One round's vote. Its methods raise TooFewUpdates if the previous model is to be kept."""
 
-    round: Round
+    batch: UpdateBatch
     sent: Mapping[Key, Tensor]
     """The global model, which is the round's origin unless the nodes send differences."""
     replies: Sequence[Reply]
@@ -39,7 +39,7 @@ class Ballot:
     weighting: Weighting
 
     def check_quorum(self, rejected: Mapping[int, str]) -> None:
-        usable, updates = self.round.total - len(rejected), self.round.total - self.round.silent
+        usable, updates = self.batch.total - len(rejected), self.batch.total - self.batch.silent
         if 2 * usable < updates:
             shortage = f"{updates - usable} of the {updates} updates were rejected, so the rest may be the faulty ones."
             raise TooFewUpdates(f"{shortage} Their reasons follow.", rejected)
@@ -52,10 +52,10 @@ class Ballot:
 
     def take(self, outputs: Mapping[Key, Tensor], idle: set[int]) -> Vote:
         """Write the result into `outputs`. The idle abstain, unless that would hand a minority the round."""
-        abstain = 0 < 2 * len(idle) <= len(self.round.clients)
+        abstain = 0 < 2 * len(idle) <= len(self.batch.clients)
         proposal = self._propose(outputs, idle if abstain else ())
         everyone, idle = self._weighed(()).without(proposal.report.rejected), idle - proposal.report.rejected.keys()
-        if abstain and is_overreach(self.round, outputs, [i for i in everyone.clients if i not in idle], len(idle)):
+        if abstain and is_overreach(self.batch, outputs, [i for i in everyone.clients if i not in idle], len(idle)):
             abstain, proposal = False, self._propose(outputs, ())
         if idle and not abstain:
             self.options.warn(
@@ -75,14 +75,14 @@ class Ballot:
         self.check_quorum(proposal.report.rejected)
         return proposal
 
-    def _weighed(self, abstaining: Collection[int]) -> Round:
-        voters, total = [index for index in self.round.clients if index not in abstaining], self.round.total
+    def _weighed(self, abstaining: Collection[int]) -> UpdateBatch:
+        voters, total = [index for index in self.batch.clients if index not in abstaining], self.batch.total
         shares = dict(zip(voters, self.weighting.weights([self.replies[index] for index in voters]), strict=True))
-        return replace(self.round, weights=read_weights([shares.get(index, 0.0) for index in range(total)], total))
+        return replace(self.batch, weights=read_weights([shares.get(index, 0.0) for index in range(total)], total))
 
-    def _guard_entries(self, everyone: Round, outputs: Mapping[Key, Tensor], abstaining: Collection[int]) -> None:
+    def _guard_entries(self, everyone: UpdateBatch, outputs: Mapping[Key, Tensor], abstaining: Collection[int]) -> None:
         """The bound on the whole does not vouch for entries that have medians of their own, nor for a variance."""
-        statistics = self.round.statistics
+        statistics = self.batch.statistics
         if abstaining:
             curb_entries(
                 everyone, {k: v for k, v in outputs.items() if self.options.groups or k in statistics}, abstaining

@@ -11,7 +11,7 @@ from numpy.lib import format as npy_format
 from torch import Tensor
 
 from robustagg.errors import UnusableUpdate, quote
-from robustagg.inputs.arrays import NotNumeric, Slot, read_array, view_read_only
+from robustagg.inputs.arrays import NotNumeric, TensorSpec, read_array, view_read_only
 from robustagg.inputs.containers import Branch, Layout, Update, name_entry
 
 Arrays = Mapping[str, bytes]
@@ -42,8 +42,8 @@ def read_arrays(arrays: Arrays) -> Update:
     for key, data in arrays.items():
         try:
             array = read_npy(data)
-            slot = _plain_slot(array.shape, array.dtype) if array.flags.aligned else None
-            update.tensors[key], layout.slots[key] = (view_read_only(array), slot) if slot else read_array(array)
+            spec = _plain_slot(array.shape, array.dtype) if array.flags.aligned else None
+            update.tensors[key], layout.specs[key] = (view_read_only(array), spec) if spec else read_array(array)
         except NotNumeric:
             layout.constants[key] = array
         except UnusableUpdate as fault:
@@ -65,12 +65,12 @@ def by_position(arrays: list[bytes]) -> dict[str, bytes]:
 class NpyBuffer:
     """The .npy bytes of an array that is yet to be computed, so that the result needs no second copy."""
 
-    def __init__(self, slot: Slot) -> None:
-        self.shape, self.dtype = slot.shape, np.dtype(str(slot.dtype).removeprefix("torch."))
+    def __init__(self, spec: TensorSpec) -> None:
+        self.shape, self.dtype = spec.shape, np.dtype(str(spec.dtype).removeprefix("torch."))
         self._stream = io.BytesIO()
-        self._start = self._stream.write(_write_header(slot.shape, self.dtype, slot.is_complex))
-        if slot.size:
-            self._stream.seek(self._start + slot.size * self.dtype.itemsize - 1)
+        self._start = self._stream.write(_write_header(spec.shape, self.dtype, spec.is_complex))
+        if spec.size:
+            self._stream.seek(self._start + spec.size * self.dtype.itemsize - 1)
             self._stream.write(b"\0")
 
     def tensor(self) -> Tensor:
@@ -84,7 +84,7 @@ class NpyBuffer:
 
 
 @lru_cache(maxsize=1024)
-def _plain_slot(shape: tuple[int, ...], dtype: np.dtype) -> Slot | None:
+def _plain_slot(shape: tuple[int, ...], dtype: np.dtype) -> TensorSpec | None:
     """For arrays that torch takes as they are. Thousands of equal slots would keep the garbage collector busy."""
     if not (math.prod(shape) and dtype.isnative and dtype.kind in "fi" and dtype.itemsize <= 8):
         return None

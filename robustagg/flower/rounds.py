@@ -16,7 +16,7 @@ from robustagg.federation.metrics import MetricsFunction
 from robustagg.federation.replies import Reply
 from robustagg.flower.npy import Arrays, NpyBuffer, by_position, npy_bytes, read_arrays
 from robustagg.flower.workarounds import last_round_number, privacy_wrapper
-from robustagg.inputs.arrays import Slot
+from robustagg.inputs.arrays import TensorSpec
 from robustagg.inputs.containers import Key, Update, unpack
 
 UNREACHABLE = (3, 4, 5)
@@ -73,8 +73,8 @@ class FlowerRounds(Aggregator):
         """`as_model` gives arrays in the form that the user's `reference` takes."""
         buffers: dict[Key, NpyBuffer] = {}
 
-        def allocate(key: Key, slot: Slot) -> Tensor:
-            buffers[key] = NpyBuffer(slot)
+        def allocate(key: Key, spec: TensorSpec) -> Tensor:
+            buffers[key] = NpyBuffer(spec)
             return buffers[key].tensor()
 
         def reference() -> Update | None:
@@ -87,7 +87,7 @@ class FlowerRounds(Aggregator):
             return Trained(None, (), outcome)
         layout, tensors, statistics = outcome.result
         tensors.clear()  # A buffer that no tensor refers to gives up its bytes without a copy.
-        arrays = {str(k): buffers[k].finish() if k in buffers else npy_bytes(layout.constants[k]) for k in layout.slots}
+        arrays = {str(k): buffers[k].finish() if k in buffers else npy_bytes(layout.constants[k]) for k in layout.specs}
         return Trained(arrays, statistics, outcome)
 
     def no_change(self) -> Arrays | None:

@@ -17,7 +17,7 @@ _DTYPES |= {getattr(torch, f"{sign}int{bits}") for sign in ("", "u") for bits in
 _MASKED = "has masked values, which count as missing; fill them in, or leave that update out"
 
 
-class Slot(NamedTuple):
+class TensorSpec(NamedTuple):
     """What one entry looks like as a real, dense tensor, and what it was before."""
 
     shape: tuple[int, ...]
@@ -59,7 +59,7 @@ def is_array(value: object) -> bool:
     return not isinstance(value, str | bytes | type) and (hasattr(value, "__array__") or hasattr(value, "toarray"))
 
 
-def read_array(value: Any) -> tuple[Tensor, Slot]:
+def read_array(value: Any) -> tuple[Tensor, TensorSpec]:
     """Describe an array, without a copy where torch can address it. Pass the tensor through `readable` before use."""
     if isinstance(value, Tensor):
         return _read_tensor(value)
@@ -67,24 +67,24 @@ def read_array(value: Any) -> tuple[Tensor, Slot]:
         raise UnusableUpdate(_MASKED)
     if hasattr(value, "to_numpy") and hasattr(value, "axes"):
         array = np.asarray(value)
-        tensor, slot = _read_numpy(value.to_numpy(float, na_value=np.nan) if array.dtype == object else array, "numpy")
+        tensor, spec = _read_numpy(value.to_numpy(float, na_value=np.nan) if array.dtype == object else array, "numpy")
         # A missing label is NaN, which equals nothing.
         labels = tuple(tuple(axis.to_numpy(object, na_value=None)) for axis in (a.to_flat_index() for a in value.axes))
-        return tensor, slot._replace(labels=labels)
+        return tensor, spec._replace(labels=labels)
     library: Library = "numpy"
     if isinstance(value, int | float | complex | list | tuple) and not isinstance(value, np.generic):
         library = "tuple" if isinstance(value, tuple) else "list"
     return _read_numpy(value.toarray() if hasattr(value, "toarray") else np.asarray(value), library)
 
 
-def readable(tensor: Tensor, slot: Slot) -> Tensor:
+def readable(tensor: Tensor, spec: TensorSpec) -> Tensor:
     """A plain, dense tensor. This may copy, so it waits until the shape has been checked."""
-    if type(tensor) is Tensor and not slot.sparse and not isinstance(slot.narrow, torch.dtype):
+    if type(tensor) is Tensor and not spec.sparse and not isinstance(spec.narrow, torch.dtype):
         return tensor
     try:
-        if slot.sparse:
+        if spec.sparse:
             tensor = _as_real(tensor.to_dense())
-        plain = torch.empty(slot.shape, dtype=slot.dtype, device=slot.device)
+        plain = torch.empty(spec.shape, dtype=spec.dtype, device=spec.device)
         try:
             return plain.copy_(tensor)
         except Exception:  # Quantised weights often support little else.
@@ -94,18 +94,18 @@ def readable(tensor: Tensor, slot: Slot) -> Tensor:
         raise UnusableUpdate(f"{failure}; convert it to a plain tensor") from None
 
 
-def write_array(tensor: Tensor, slot: Slot) -> Any:
-    if slot.is_complex:
+def write_array(tensor: Tensor, spec: TensorSpec) -> Any:
+    if spec.is_complex:
         tensor = torch.view_as_complex(tensor)
-    if slot.library == "torch":
-        tensor = tensor.to(slot.narrow) if isinstance(slot.narrow, torch.dtype) else tensor
-        if slot.sparse:
-            layout, blocks, dense = slot.sparse
+    if spec.library == "torch":
+        tensor = tensor.to(spec.narrow) if isinstance(spec.narrow, torch.dtype) else tensor
+        if spec.sparse:
+            layout, blocks, dense = spec.sparse
             return tensor.to_sparse(layout=layout, blocksize=blocks, dense_dim=dense)
         return tensor
-    if slot.library == "numpy":
-        return tensor.numpy().astype(slot.narrow) if isinstance(slot.narrow, np.dtype) else tensor.numpy()
-    return tensor.tolist() if slot.library == "list" else _as_tuples(tensor.tolist())
+    if spec.library == "numpy":
+        return tensor.numpy().astype(spec.narrow) if isinstance(spec.narrow, np.dtype) else tensor.numpy()
+    return tensor.tolist() if spec.library == "list" else _as_tuples(tensor.tolist())
 
 
 def view_as_tensor(array: np.ndarray) -> Tensor:
@@ -140,10 +140,10 @@ class _Writable:
         return interface
 
 
-def _read_tensor(value: Tensor) -> tuple[Tensor, Slot]:
+def _read_tensor(value: Tensor) -> tuple[Tensor, TensorSpec]:
     plain = type(value) is Tensor and value.dtype in _DTYPES and value.layout == torch.strided
     if plain and not (value.is_meta or value.is_nested):
-        return value.resolve_neg(), Slot(tuple(value.shape), value.dtype, value.device, "torch")
+        return value.resolve_neg(), TensorSpec(tuple(value.shape), value.dtype, value.device, "torch")
     if nn.parameter.is_lazy(value) or value.is_meta:
         raise UnusableUpdate("is uninitialised or on the meta device, so it holds no values; run or load the model")
     if value.is_nested:
@@ -159,17 +159,17 @@ def _read_tensor(value: Tensor) -> tuple[Tensor, Slot]:
     if not narrow and dtype not in _DTYPES:
         raise UnusableUpdate(_dtype_reason(value.dtype))
     shape = (*value.shape, 2) if is_complex else tuple(value.shape)
-    slot = Slot(shape, torch.float32 if narrow else dtype, value.device, "torch", is_complex, narrow)
+    spec = TensorSpec(shape, torch.float32 if narrow else dtype, value.device, "torch", is_complex, narrow)
     if value.is_mkldnn:
-        return value.to_dense(), slot
+        return value.to_dense(), spec
     if value.layout != torch.strided:
         blocked = value.layout in (torch.sparse_bsr, torch.sparse_bsc)
         blocks = tuple(value.values().shape[value.ndim - value.dense_dim() - 1 :][:2]) if blocked else None
-        return value, slot._replace(sparse=(value.layout, blocks, value.dense_dim()))
-    return _as_real(value), slot
+        return value, spec._replace(sparse=(value.layout, blocks, value.dense_dim()))
+    return _as_real(value), spec
 
 
-def _read_numpy(array: np.ndarray, library: Library) -> tuple[Tensor, Slot]:
+def _read_numpy(array: np.ndarray, library: Library) -> tuple[Tensor, TensorSpec]:
     narrow = None
     # ml_dtypes registers bfloat16 and its kin as user types, under whatever kind.
     if array.dtype.isbuiltin == 2 and np.can_cast(array.dtype, np.float32):
@@ -177,7 +177,7 @@ def _read_numpy(array: np.ndarray, library: Library) -> tuple[Tensor, Slot]:
     if array.dtype.kind not in "fiubc":
         raise NotNumeric(_dtype_reason(array.dtype))
     tensor = _as_real(view_as_tensor(array))
-    return tensor, Slot(tuple(tensor.shape), tensor.dtype, _CPU, library, array.dtype.kind == "c", narrow)
+    return tensor, TensorSpec(tuple(tensor.shape), tensor.dtype, _CPU, library, array.dtype.kind == "c", narrow)
 
 
 class NotNumeric(UnusableUpdate):
@@ -194,3 +194,6 @@ def _as_tuples(value: object) -> object:
 
 def _dtype_reason(dtype: object) -> str:
     return f"has dtype {quote(str(dtype))}, which holds no numbers that can be read; convert it to a float dtype"
+
+
+Slot = TensorSpec  # Released pickles look for it under this name.

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from robustagg.errors import UnusableUpdate, quote
-from robustagg.inputs.arrays import NotNumeric, Slot, is_array, read_array, write_array
+from robustagg.inputs.arrays import NotNumeric, TensorSpec, is_array, read_array, write_array
 
 Key = Hashable
 """A name or a position, or in nested containers a tuple of them."""
@@ -33,7 +33,7 @@ class Branch(NamedTuple):
 class Layout(NamedTuple):
     tree: Branch | None
     """None for a single array."""
-    slots: dict[Key, Slot | None]
+    specs: dict[Key, TensorSpec | None]
     """None for a missing gradient, and for a constant."""
     constants: dict[Key, object]
     """The entries that are not numbers."""
@@ -64,8 +64,8 @@ def pack(layout: Layout, tensors: Mapping[Key, Tensor]) -> Any:
     def build(branch: Branch | None, path: tuple[Hashable, ...]) -> Any:
         if branch is not None:
             return _put_together(branch, {name: build(child, (*path, name)) for name, child in branch.children})
-        slot = layout.slots[key := _key_of(path)]
-        return write_array(tensors[key], slot) if slot else copy.deepcopy(layout.constants.get(key))
+        spec = layout.specs[key := _key_of(path)]
+        return write_array(tensors[key], spec) if spec else copy.deepcopy(layout.constants.get(key))
 
     return build(layout.tree, ())
 
@@ -83,12 +83,12 @@ def _take_apart(node: Any, path: tuple[Hashable, ...], found: Update) -> Branch 
         kind, children, extra = opened
         return Branch(kind, tuple((name, _take_apart(child, (*path, name), found)) for name, child in children), extra)
     key = _key_of(path)
-    if key in found.layout.slots:
+    if key in found.layout.specs:
         raise UnusableUpdate(name_entry(key, "is named twice"))
-    found.layout.slots[key] = None
+    found.layout.specs[key] = None
     try:
         if is_array(node):
-            found.tensors[key], found.layout.slots[key] = read_array(node)
+            found.tensors[key], found.layout.specs[key] = read_array(node)
             return None
     except UnusableUpdate as fault:
         if not (path and isinstance(fault, NotNumeric)):

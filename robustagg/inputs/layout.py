@@ -8,30 +8,30 @@ from typing import Any, TypeVar
 import torch
 
 from robustagg.errors import TooFewUpdates, UnusableUpdate, quote
-from robustagg.inputs.arrays import Slot
+from robustagg.inputs.arrays import TensorSpec
 from robustagg.inputs.containers import BARE, Key, Layout, name_entry
 
 T = TypeVar("T", bound=Hashable)
-Slots = Mapping[Key, Slot | None]
+TensorSpecs = Mapping[Key, TensorSpec | None]
 
 
-def majority_slots(layouts: Sequence[Layout]) -> Slots:
+def majority_slots(layouts: Sequence[Layout]) -> TensorSpecs:
     """The keys that most updates have, each with its commonest shape, or None if most have no array there."""
     if _all_alike(layouts):
-        return layouts[0].slots
-    keys = _commonest(frozenset(layout.slots) for layout in layouts)
-    voters = [layout.slots for layout in layouts if layout.slots.keys() == keys]
+        return layouts[0].specs
+    keys = _commonest(frozenset(layout.specs) for layout in layouts)
+    voters = [layout.specs for layout in layouts if layout.specs.keys() == keys]
     return {
-        key: _commonest_outline([slot for slots in voters if (slot := slots[key])], len(voters)) for key in voters[0]
+        key: _commonest_outline([spec for specs in voters if (spec := specs[key])], len(voters)) for key in voters[0]
     }
 
 
-def check_fit(given: Layout, expected: Slots) -> None:
-    if given.slots == expected:
+def check_fit(given: Layout, expected: TensorSpecs) -> None:
+    if given.specs == expected:
         return
-    _check_keys(set(given.slots), set(expected))
-    for key, slot in given.slots.items():
-        if (wanted := expected[key]) and (fault := _misfit(slot, given.constants.get(key), wanted)):
+    _check_keys(set(given.specs), set(expected))
+    for key, spec in given.specs.items():
+        if (wanted := expected[key]) and (fault := _misfit(spec, given.constants.get(key), wanted)):
             raise UnusableUpdate(name_entry(key, fault))
 
 
@@ -39,24 +39,24 @@ def vote_layout(layouts: Sequence[Layout], origin: Layout | None) -> Layout:
     """What most of these layouts, which agree on keys and shapes, look like. The origin breaks ties."""
     first = [origin] if origin else []
     tree, _ = _commonest_equal([layout.tree for layout in layouts], [layout.tree for layout in first])
-    keys = next(layout.slots for layout in layouts if _equal(layout.tree, tree))
-    slots = dict(keys) if _all_alike(layouts) else {key: _vote_slot(key, layouts, first) for key in keys}
-    if (bare := slots.get(BARE)) and not bare.dtype.is_floating_point:
+    keys = next(layout.specs for layout in layouts if _equal(layout.tree, tree))
+    specs = dict(keys) if _all_alike(layouts) else {key: _vote_slot(key, layouts, first) for key in keys}
+    if (bare := specs.get(BARE)) and not bare.dtype.is_floating_point:
         dtype = torch.get_default_dtype() if bare.library == "torch" else torch.float64
-        slots[BARE] = bare._replace(dtype=dtype, narrow=None)
-    return Layout(tree, slots, {key: _vote_constant(key, layouts, origin) for key, slot in slots.items() if not slot})
+        specs[BARE] = bare._replace(dtype=dtype, narrow=None)
+    return Layout(tree, specs, {key: _vote_constant(key, layouts, origin) for key, spec in specs.items() if not spec})
 
 
 def _all_alike(layouts: Sequence[Layout]) -> bool:
-    return all(layout.slots == layouts[0].slots for layout in layouts)
+    return all(layout.specs == layouts[0].specs for layout in layouts)
 
 
-def _commonest_outline(given: list[Slot], voters: int) -> Slot | None:
+def _commonest_outline(given: list[TensorSpec], voters: int) -> TensorSpec | None:
     if 2 * len(given) < voters:
         return None
-    outline = _commonest(slot.outline for slot in given)
-    alike = [slot for slot in given if slot.outline == outline]
-    labelled = [slot.labels for slot in alike if slot.labels]
+    outline = _commonest(spec.outline for spec in given)
+    alike = [spec for spec in given if spec.outline == outline]
+    labelled = [spec.labels for spec in alike if spec.labels]
     return _commonest(alike)._replace(labels=_commonest(labelled) if labelled else None)
 
 
@@ -73,47 +73,47 @@ def _check_keys(given: set[Key], expected: set[Key]) -> None:
     raise UnusableUpdate(" and ".join(faults))
 
 
-def _misfit(slot: Slot | None, constant: object, wanted: Slot) -> str | None:
-    if slot is None:
+def _misfit(spec: TensorSpec | None, constant: object, wanted: TensorSpec) -> str | None:
+    if spec is None:
         dtype = getattr(constant, "dtype", None)
         found = f"is a {type(constant).__name__}" if dtype is None else f"has dtype {quote(str(dtype))}"
         return None if constant is None else f"{found}, where numbers are expected"
-    if slot.is_complex != wanted.is_complex:
-        return f"has a {'complex' if slot.is_complex else 'real'} dtype, unlike the expected one"
-    if slot.shape != wanted.shape:
-        shape, expected = (each.shape[: len(each.shape) - each.is_complex] for each in (slot, wanted))
+    if spec.is_complex != wanted.is_complex:
+        return f"has a {'complex' if spec.is_complex else 'real'} dtype, unlike the expected one"
+    if spec.shape != wanted.shape:
+        shape, expected = (each.shape[: len(each.shape) - each.is_complex] for each in (spec, wanted))
         return f"has shape {quote(shape)} where {expected} is expected"
-    if slot.labels and wanted.labels and slot.labels != wanted.labels:
+    if spec.labels and wanted.labels and spec.labels != wanted.labels:
         return "has other row or column labels than expected, or another order; reindex it"
-    if slot.placement and wanted.placement and slot.placement != wanted.placement:
+    if spec.placement and wanted.placement and spec.placement != wanted.placement:
         return "is spread over the ranks in another way than expected; redistribute it"
     return None
 
 
-def _vote_slot(key: Key, layouts: Sequence[Layout], first: Sequence[Layout]) -> Slot | None:
-    given, preferred = ([slot for layout in each if (slot := layout.slots[key])] for each in (layouts, first))
+def _vote_slot(key: Key, layouts: Sequence[Layout], first: Sequence[Layout]) -> TensorSpec | None:
+    given, preferred = ([spec for layout in each if (spec := layout.specs[key])] for each in (layouts, first))
     if 2 * len(given) < len(layouts):
         # A minority must not choose the shape.
         return preferred[0] if given and preferred else None
     # Where the others are split, a minority must not choose a dtype that is narrower than most.
     narrowest = sorted(map(_width, given))[(len(given) - 1) // 2]
-    given = [slot for slot in given if _width(slot) >= narrowest]
+    given = [spec for spec in given if _width(spec) >= narrowest]
     # Failing the origin's, the widest float, so that a tie loses no digits whatever the order.
     preferred += sorted(set(given), key=lambda s: (not s.dtype.is_floating_point, -s.dtype.itemsize, str(s)))
-    dtype = _commonest((slot.dtype for slot in given), [slot.dtype for slot in preferred])
+    dtype = _commonest((spec.dtype for spec in given), [spec.dtype for spec in preferred])
     # Voting among that dtype's own slots rules out pairs that cannot exist, such as bfloat16 in NumPy.
-    return _commonest((slot for slot in given if slot.dtype == dtype), preferred)
+    return _commonest((spec for spec in given if spec.dtype == dtype), preferred)
 
 
-def _width(slot: Slot) -> tuple[bool, bool, bool, int]:
-    return slot.dtype.is_floating_point, slot.dtype != torch.bool, slot.narrow is None, slot.dtype.itemsize
+def _width(spec: TensorSpec) -> tuple[bool, bool, bool, int]:
+    return spec.dtype.is_floating_point, spec.dtype != torch.bool, spec.narrow is None, spec.dtype.itemsize
 
 
 def _vote_constant(key: Key, layouts: Sequence[Layout], origin: Layout | None) -> object:
     value, votes = _commonest_equal([layout.constants.get(key) for layout in layouts], [])
     if 2 * votes > len(layouts):
         return value
-    if origin and key in origin.slots:
+    if origin and key in origin.specs:
         return origin.constants.get(key)
     raise TooFewUpdates(
         f"updates must mostly agree on the entry {quote(key)}, which holds no numbers, but its commonest value has "

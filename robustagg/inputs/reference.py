@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from robustagg.errors import UnusableUpdate
+from robustagg.inputs.batch import NOT_FINITE, UpdateBatch
 from robustagg.inputs.containers import Key, Update
 from robustagg.inputs.layout import check_fit
-from robustagg.inputs.round import NOT_FINITE, Round
 from robustagg.inputs.screening import values_of
 from robustagg.passes import is_finite
 
@@ -17,24 +17,24 @@ ZERO = "is zero, or no change from the model"
 _GLANCE = 64
 
 
-def with_reference(round: Round, read: Callable[[], Update | None], warn: Callable[[str], None]) -> Round:
+def with_reference(batch: UpdateBatch, read: Callable[[], Update | None], warn: Callable[[str], None]) -> UpdateBatch:
     try:
         if (reference := read()) is None:
-            return round
-        values = read_reference(reference, round)
-        if is_zero(values, round.origin):
+            return batch
+        values = read_reference(reference, batch)
+        if is_zero(values, batch.origin):
             raise UnusableUpdate(ZERO)
     except UnusableUpdate as fault:
         warn(unusable(fault))
-        return round
-    return replace(round, reference=values)
+        return batch
+    return replace(batch, reference=values)
 
 
-def read_reference(reference: Update, round: Round) -> dict[Key, Tensor]:
+def read_reference(reference: Update, batch: UpdateBatch) -> dict[Key, Tensor]:
     """Its parameters, or UnusableUpdate."""
-    check_fit(reference.layout, round.layout.slots)
-    values = values_of(reference, round.layout.slots)
-    values = {key: tensor.detach() for key, tensor in values.items() if key not in round.statistics}
+    check_fit(reference.layout, batch.layout.specs)
+    values = values_of(reference, batch.layout.specs)
+    values = {key: tensor.detach() for key, tensor in values.items() if key not in batch.statistics}
     if not all(map(is_finite, values.values())):
         raise UnusableUpdate(NOT_FINITE)
     return values

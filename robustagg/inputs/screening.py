@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from robustagg.errors import BANNED, TooFewUpdates, UnusableUpdate, list_reasons, quote
-from robustagg.inputs.arrays import Slot, read_array, readable
+from robustagg.inputs.arrays import TensorSpec, read_array, readable
+from robustagg.inputs.batch import UpdateBatch, require_usable
 from robustagg.inputs.containers import BARE, Key, Layout, Update, name_entry, unpack
-from robustagg.inputs.layout import Slots, check_fit, majority_slots, vote_layout
-from robustagg.inputs.round import Round, require_usable
+from robustagg.inputs.layout import TensorSpecs, check_fit, majority_slots, vote_layout
 from robustagg.inputs.statistics import Chosen, statistic_keys
 from robustagg.inputs.weights import read_ids, read_weights
 from robustagg.passes import Source, value_range
@@ -29,7 +29,7 @@ def screen(
     ids: object = None,
     banned: Callable[[Sequence[Hashable]], Collection[int]] = lambda ids: (),
     convert: Callable[[Update], Update] = lambda update: update,
-) -> Round:
+) -> UpdateBatch:
     """Hold every update to the origin's keys and shapes, or to those that most updates share.
 
     Unless gradients are off, the round's tensors keep their autograd graph. `convert` is applied to each update.
@@ -48,9 +48,9 @@ def screen(
     if stacked := _screen_stacked(updates, start):
         layout, rows = stacked
         sources: dict[Key, Source] = {BARE: rows}
-        statistics = statistic_keys(layout.slots, coordinatewise, sources)
+        statistics = statistic_keys(layout.specs, coordinatewise, sources)
         (known, rejected), given = admit(len(rows)), read_weights(weights, len(rows))
-        return Round(layout, sources, given, rejected, start.tensors if start else {}, statistics, ids=known)
+        return UpdateBatch(layout, sources, given, rejected, start.tensors if start else {}, statistics, ids=known)
     items, found = _list_updates(updates), {}
     known, rejected = admit(len(items))
     for index, item in enumerate(items):
@@ -62,7 +62,7 @@ def screen(
     require_usable(len(found), rejected)
     expected = majority_slots([update.layout for update in found.values()])
     if start:
-        expected = {key: slot or expected.get(key) for key, slot in start.layout.slots.items()}
+        expected = {key: spec or expected.get(key) for key, spec in start.layout.specs.items()}
     fitting, misfits = hold_to(expected, found)
     rejected |= {index: reason + ", going by origin" * bool(start) for index, reason in misfits.items()}
     if not start:
@@ -72,7 +72,7 @@ def screen(
     return replace(enrol(layout, fitting, rejected, start.tensors if start else {}, coordinatewise, weights), ids=known)
 
 
-def hold_to(expected: Slots, updates: Mapping[int, Update]) -> tuple[dict[int, Update], dict[int, str]]:
+def hold_to(expected: TensorSpecs, updates: Mapping[int, Update]) -> tuple[dict[int, Update], dict[int, str]]:
     """The updates that have these keys and shapes, and the reasons of the others."""
     fitting, misfits = {}, {}
     for index, update in updates.items():
@@ -97,39 +97,39 @@ def enrol(
     origin: Mapping[Key, Tensor],
     coordinatewise: Chosen,
     weights: object = None,
-) -> Round:
+) -> UpdateBatch:
     """Gather updates that have the layout's keys and shapes, less those whose values cannot be read as its dtypes."""
     total, rejected = len(updates) + len(rejected), dict(rejected)
     tensors: list[Mapping[Key, Tensor]] = [{}] * total
     for index, update in updates.items():
         try:
-            tensors[index] = values_of(update, layout.slots)
+            tensors[index] = values_of(update, layout.specs)
         except UnusableUpdate as fault:
             rejected[index] = str(fault)
     require_usable(total - len(rejected), rejected)
     sources: dict[Key, Source] = {
-        key: [each.get(key) for each in tensors] for key, slot in layout.slots.items() if slot
+        key: [each.get(key) for each in tensors] for key, spec in layout.specs.items() if spec
     }
-    statistics = statistic_keys(layout.slots, coordinatewise, sources)
-    return Round(layout, sources, read_weights(weights, total), rejected, origin, statistics)
+    statistics = statistic_keys(layout.specs, coordinatewise, sources)
+    return UpdateBatch(layout, sources, read_weights(weights, total), rejected, origin, statistics)
 
 
-def values_of(update: Update, wanted: Slots) -> dict[Key, Tensor]:
+def values_of(update: Update, wanted: TensorSpecs) -> dict[Key, Tensor]:
     values = {}
     for key, tensor in update.tensors.items():
-        slot, target = update.layout.slots[key], wanted[key]
+        spec, target = update.layout.specs[key], wanted[key]
         try:
-            if slot and target:
-                values[key] = readable(tensor, slot)
-                if slot.dtype != target.dtype or slot.narrow != target.narrow:
+            if spec and target:
+                values[key] = readable(tensor, spec)
+                if spec.dtype != target.dtype or spec.narrow != target.narrow:
                     _check_range(values[key], target)
         except UnusableUpdate as fault:
             raise UnusableUpdate(name_entry(key, fault)) from None
     return values
 
 
-def _check_range(tensor: Tensor, slot: Slot) -> None:
-    dtype = slot.narrow if isinstance(slot.narrow, torch.dtype) else slot.dtype
+def _check_range(tensor: Tensor, spec: TensorSpec) -> None:
+    dtype = spec.narrow if isinstance(spec.narrow, torch.dtype) else spec.dtype
     if dtype == torch.bool:
         low, high = 0.0, 1.0
     else:
@@ -148,17 +148,17 @@ def _screen_stacked(updates: object, origin: Update | None) -> tuple[Layout, Ten
     if not isinstance(updates, Tensor | np.ndarray) or not updates.ndim or not len(updates):
         return None
     try:
-        tensor, slot = read_array(updates)
-        if not slot.dtype.is_signed or slot.sparse:
+        tensor, spec = read_array(updates)
+        if not spec.dtype.is_signed or spec.sparse:
             return None
-        row = slot._replace(shape=slot.shape[1:])
+        row = spec._replace(shape=spec.shape[1:])
         layout = Layout(None, {BARE: row}, {})
         if origin:
-            check_fit(layout, origin.layout.slots)
-        rows = readable(tensor, slot).view(len(updates), row.size)
+            check_fit(layout, origin.layout.specs)
+        rows = readable(tensor, spec).view(len(updates), row.size)
     except (UnusableUpdate, RuntimeError):
         return None
-    return layout if slot.dtype.is_floating_point else vote_layout([layout], None), rows
+    return layout if spec.dtype.is_floating_point else vote_layout([layout], None), rows
 
 
 def _numbers_if_possible(table: np.ndarray) -> np.ndarray:
@@ -187,6 +187,6 @@ def _list_updates(updates: object) -> list[object]:
 def _read_origin(origin: object, convert: Callable[[Update], Update]) -> Update:
     try:
         start = convert(unpack(origin))
-        return start._replace(tensors=values_of(start, start.layout.slots))
+        return start._replace(tensors=values_of(start, start.layout.specs))
     except UnusableUpdate as fault:
         raise TypeError(f"origin must be shaped like an update, but it {fault}") from None

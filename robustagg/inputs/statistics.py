@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from robustagg.errors import quote
 from robustagg.inputs.containers import Key
-from robustagg.inputs.layout import Slots
+from robustagg.inputs.layout import TensorSpecs
 from robustagg.passes import Source, value_range
 
 Chosen = Collection[str | int] | None
@@ -14,25 +14,25 @@ _COUNTERS = {"num_batches_tracked", "step", "iteration", "iterations", "n_averag
 
 
 def statistic_keys(
-    slots: Slots,
+    specs: TensorSpecs,
     chosen: Chosen,
     sources: Mapping[Key, Source],
     counters: Collection[Key] = (),
     weights: Collection[Key] = (),
 ) -> frozenset[Key]:
     """Bools, counters, integers that are no `weights`, and the chosen entries or else what look like running means."""
-    keys = list(slots)
+    keys = list(specs)
     whole = {
         key
-        for key, slot in slots.items()
-        if slot
+        for key, spec in specs.items()
+        if spec
         and key not in weights
-        and (not slot.dtype.is_floating_point or key in counters or (slot.size == 1 and is_counter_name(key)))
+        and (not spec.dtype.is_floating_point or key in counters or (spec.size == 1 and is_counter_name(key)))
     }
     if chosen is not None:
         found = [key for choice in chosen for key in find_entries(choice, keys, required=True)]
     elif all(str(key) == str(position) for position, key in enumerate(keys)):
-        found = [keys[position + before] for position in _variances(slots, whole, sources) for before in (-1, 0)]
+        found = [keys[position + before] for position in _variances(specs, whole, sources) for before in (-1, 0)]
     else:
         found = [key for key in keys if _last_name(key) in _STATISTICS or _is_nested_statistic(key)]
     return frozenset(whole.union(found))
@@ -67,13 +67,13 @@ def _is_nested_statistic(key: Key) -> bool:
     return "batch_stats" in key or "param_groups" in key or "nu" in key or ("state" in key and key[-1] == "sum")
 
 
-def _variances(slots: Slots, whole: Collection[Key], sources: Mapping[Key, Source]) -> Iterator[int]:
+def _variances(specs: TensorSpecs, whole: Collection[Key], sources: Mapping[Key, Source]) -> Iterator[int]:
     """In a list without names, BatchNorm's variance follows its mean, a vector of the same length.
 
     In torch a counter comes next. In Keras the two end a run of such vectors after a kernel, and the variance is known
     by its sign.
     """
-    keys, shapes = list(slots), [slot.shape if slot else () for slot in slots.values()]
+    keys, shapes = list(specs), [spec.shape if spec else () for spec in specs.values()]
     run, after_kernel = 0, False
     for position, shape in enumerate(shapes):
         run = (run + 1 if shape == shapes[position - 1] else 1) if len(shape) == 1 else 0

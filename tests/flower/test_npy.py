@@ -10,7 +10,7 @@ from hypothesis.extra import numpy as arrays
 
 from robustagg.errors import UnusableUpdate
 from robustagg.flower.npy import NpyBuffer, read_arrays, read_npy
-from robustagg.inputs.arrays import Slot
+from robustagg.inputs.arrays import TensorSpec
 from tests.support.federation import npy_bytes
 
 GOOD = npy_bytes(np.arange(6, dtype=np.float32).reshape(2, 3))
@@ -48,7 +48,7 @@ def test_reading_makes_no_copy():
 
 @pytest.mark.parametrize("shape", [(), (0, 2), (3, 2)])
 def test_numpy_reads_what_is_written(shape):
-    buffer = NpyBuffer(Slot(shape, torch.int16, torch.device("cpu"), "numpy"))
+    buffer = NpyBuffer(TensorSpec(shape, torch.int16, torch.device("cpu"), "numpy"))
     buffer.tensor().fill_(7)
     assert buffer.finish() == npy_bytes(np.full(shape, 7, np.int16))
 

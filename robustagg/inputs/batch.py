@@ -18,7 +18,7 @@ _DIVERGED = "Training may have diverged: lower the learning rate, and look for N
 
 
 @dataclass(frozen=True)
-class Round:
+class UpdateBatch:
     """The updates that fit the layout, entry by entry. Clients go by the caller's indices."""
 
     layout: Layout
@@ -64,17 +64,17 @@ class Round:
     def ids_of(self, clients: Iterable[int]) -> list[Hashable]:
         return list(clients) if self.ids is None else [self.ids[client] for client in clients]
 
-    def without(self, rejected: Mapping[int, str]) -> "Round":
+    def without(self, rejected: Mapping[int, str]) -> "UpdateBatch":
         return replace(self, rejected={**self.rejected, **rejected})
 
-    def without_non_finite(self, clients: Sequence[int]) -> "Round":
-        round = self.without(dict.fromkeys(clients, NOT_FINITE))
-        if len(round.rejected) == self.total:
-            require_usable(0, round.rejected, self._non_finite_hint(clients[0]))
-        return round
+    def without_non_finite(self, clients: Sequence[int]) -> "UpdateBatch":
+        batch = self.without(dict.fromkeys(clients, NOT_FINITE))
+        if len(batch.rejected) == self.total:
+            require_usable(0, batch.rejected, self._non_finite_hint(clients[0]))
+        return batch
 
     def allocate(self) -> dict[Key, Tensor]:
-        return {key: slot.allocate() for key, slot in self.layout.slots.items() if slot}
+        return {key: spec.allocate() for key, spec in self.layout.specs.items() if spec}
 
     def parameters(self, groups: Groups = None) -> dict[Hashable, list[Key]]:
         """The keys of the entries that are no statistics, by their group's label."""
