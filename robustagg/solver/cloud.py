@@ -1,4 +1,8 @@
-"""The median's objective on a small float64 point set: its gradient, curvature and proximal map."""
+"""The geometric median's objective, f(z) = Σ w_i ‖z − point_i‖, on a small set of weighted float64 points.
+
+This file gives the objective's subgradient, curvature and proximal map, and the weighted medians of plain numbers by
+which the package measures its scales.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,148 +11,216 @@ import numpy as np
 import torch
 from torch import Tensor
 
-FLAT = 0.1
+FLAT_CURVATURE = 0.1
 """Below this relative curvature, a small residual no longer implies a small error."""
-_VANISHING = 1e-140
-"""A shorter distance counts as none: its square would lose digits, and its reciprocal could overflow."""
+_NEGLIGIBLE_DISTANCE = 1e-140
+"""A shorter distance counts as zero, because its square would lose digits and its reciprocal could overflow."""
+_TIE_TOLERANCE = 1e-12
+"""Sums of weights that differ by about this share count as equal, so that rounding does not decide a tie."""
 _ONE = torch.ones((), dtype=torch.float64, device="cpu")
 
 
 def row_norms(rows: Tensor, keepdim: bool = False) -> Tensor:
+    """Return the Euclidean norms along the last dimension."""
     return torch.linalg.vector_norm(rows, dim=-1, keepdim=keepdim)
 
 
 def squared_distances(gram: Tensor) -> Tensor:
-    """Between every two points, from their inner products."""
-    squares = gram.diagonal()
-    return (squares + squares[:, None] - 2 * gram).clamp_(min=0)
+    """Return the (n, n) squared distances between n points, given their Gram matrix."""
+    squared_norms = gram.diagonal()
+    return (squared_norms + squared_norms[:, None] - 2 * gram).clamp_(min=0)
+
+
+def split_along(offsets: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each offset's coordinate along the unit vector `direction`, and its distance from that axis."""
+    along = offsets @ direction
+    perpendicular = torch.addr(offsets, along, direction, alpha=-1)
+    return along, row_norms(perpendicular)
 
 
 def weighted_median(values: Tensor, weights: Tensor) -> float:
-    # On a handful of numbers NumPy's calls cost a fifth of torch's.
+    """Return the `upper_median` of a vector on the CPU."""
+    # On a handful of numbers, NumPy's calls cost a fifth of torch's.
     return upper_median(values.numpy(), weights.numpy())
 
 
 def upper_median(values: np.ndarray, weights: np.ndarray) -> float:
-    """The upper one, so that it is positive unless more than half of the weight is at zero."""
+    """Return the weighted median of a vector, and the upper of the two middle values if they tie.
+
+    A median of distances is therefore positive unless more than half of the weight is at zero.
+    """
     return upper_quantile(values, weights, 0.5)
 
 
 def upper_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
-    """The least value that has more than this share of the weight at or below it."""
+    """Return the least value that has more than `share` of the total weight at or below it."""
     order = values.argsort()
-    below = weights[order].cumsum()
-    return float(values[order[below.searchsorted(below[-1] * (share + 1e-12))]])
+    cumulative_weights = weights[order].cumsum()
+    threshold = cumulative_weights[-1] * (share + _TIE_TOLERANCE)
+    position = cumulative_weights.searchsorted(threshold)
+    return float(values[order[position]])
 
 
 def coordinate_median(values: Tensor, weights: Tensor) -> Tensor:
-    """The weighted median of each column, on the CPU. A tie gives the midpoint of floats, and the lower of integers."""
-    numbers, shares = values.numpy(), weights.numpy()
-    if shares.min() == shares.max():
-        ordered = np.sort(numbers, axis=0)
-        lower, upper = ordered[(len(shares) - 1) // 2], ordered[len(shares) // 2]
-    else:
-        order, columns = numbers.argsort(axis=0), np.arange(numbers.shape[1])
-        below, half = shares[order].cumsum(0), shares.sum() / 2
-        places = (below < half * (1 - 1e-12)).sum(0), (below <= half * (1 + 1e-12)).sum(0)
-        lower, upper = (numbers[order[place, columns], columns] for place in places)
+    """Return the weighted median of each column.
+
+    `values` is (n, columns) and `weights` is (n,), both on the CPU. A tie between two floats gives their midpoint,
+    and a tie between two integers gives the lower one.
+    """
+    lower, upper = _lower_and_upper_medians(values.numpy(), weights.numpy())
     if not values.is_floating_point():
         return torch.from_numpy(lower)
     with np.errstate(invalid="ignore"):
-        return torch.from_numpy(np.where(lower == upper, lower, lower / 2 + upper / 2))
+        midpoints = lower / 2 + upper / 2  # Halving comes first, since the sum could overflow.
+        return torch.from_numpy(np.where(lower == upper, lower, midpoints))
 
 
-def move_towards(start: Tensor, points: Tensor, reach: Tensor | float) -> Tensor:
-    """The proximal map of Σ reach_i ‖x_i − point_i‖: each row moves by its reach, or stops on its point."""
-    gap = points - start
-    # Measured from `start`, because a step back from a point at 1e20 would round to nothing.
-    return torch.addcmul(start, gap, torch.div(reach, row_norms(gap, keepdim=True)).fmin(_ONE))
+def _lower_and_upper_medians(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if weights.min() == weights.max():
+        count = len(weights)
+        ordered = np.sort(values, axis=0)
+        return ordered[(count - 1) // 2], ordered[count // 2]
+
+    order = values.argsort(axis=0)
+    cumulative_weights = weights[order].cumsum(0)
+    half = weights.sum() / 2
+    lower_positions = (cumulative_weights < half * (1 - _TIE_TOLERANCE)).sum(0)
+    upper_positions = (cumulative_weights <= half * (1 + _TIE_TOLERANCE)).sum(0)
+
+    columns = np.arange(values.shape[1])
+    lower_rows = order[lower_positions, columns]
+    upper_rows = order[upper_positions, columns]
+    return values[lower_rows, columns], values[upper_rows, columns]
 
 
-class Pull(NamedTuple):
-    """How the points act on one estimate of their median."""
+def move_towards(start: Tensor, points: Tensor, step_lengths: Tensor | float) -> Tensor:
+    """Move each row of `start` towards its own point by its step length, stopping on the point if that is nearer.
+
+    This is the proximal map of Σ step_length_i ‖x_i − point_i‖. `points` is (n, d), and `step_lengths` is (n, 1) or
+    one number for all rows.
+    """
+    gaps = points - start
+    # fmin also turns the NaN of 0 / 0 into 1.
+    fractions = torch.div(step_lengths, row_norms(gaps, keepdim=True)).fmin(_ONE)
+    # The step is measured from `start`, because a step back from a point at 1e20 would round to nothing.
+    return torch.addcmul(start, gaps, fractions)
+
+
+class Subgradient(NamedTuple):
+    """The objective's subgradients at one estimate of the median, with the terms that they are computed from.
+
+    The objective has a kink at each point. The points away from the estimate contribute an ordinary gradient. Those
+    that coincide with it contribute any vector no longer than their weight, so they can cancel that much gradient.
+
+    Attributes:
+        estimate: (d,). Where the objective is evaluated.
+        offsets: (n, d). Each point minus the estimate.
+        distances: (n,). The norms of the offsets.
+        weiszfeld_weights: (n,). Each point's weight over its distance, as in Weiszfeld's iteration. It is 0 for the
+            points that coincide with the estimate.
+        negative_gradient: (d,). The sum of weight × unit offset over the points that do not coincide with the estimate.
+        gradient_norm: The norm of `negative_gradient`.
+        coincident_weight: The total weight of the points that coincide with the estimate.
+    """
 
     estimate: Tensor
     offsets: Tensor
     distances: Tensor
-    stiffness: Tensor
-    """Weight over distance, and 0 for the points that the estimate sits on."""
-    force: Tensor
-    """The negative gradient from all other points."""
-    held: float
-    """The weight that the estimate sits on, which can cancel that much force."""
-    strength: float
+    weiszfeld_weights: Tensor
+    negative_gradient: Tensor
+    gradient_norm: float
+    coincident_weight: float
 
     @property
     def residual(self) -> float:
-        """The norm of the smallest subgradient."""
-        return max(self.strength - self.held, 0.0)
+        """The norm of the smallest subgradient, which is 0 at the median."""
+        return max(self.gradient_norm - self.coincident_weight, 0.0)
 
 
 @dataclass(frozen=True)
 class Cloud:
-    """Weighted points. The weights sum to 1.
+    """Weighted points whose geometric median is sought.
 
-    With `raised`, the last coordinate is a height above the subspace in which the median is sought.
+    Attributes:
+        points: (n, d), in float64 on the CPU.
+        weights: (n,). They sum to 1.
+        raised: If true, the median is sought within the subspace of the first d − 1 coordinates, and the last
+            coordinate is each point's height above that subspace.
     """
 
     points: Tensor
     weights: Tensor
     raised: bool = False
 
-    def flatten(self, vectors: Tensor) -> Tensor:
-        """Project onto the subspace, in place."""
+    def project_(self, vectors: Tensor) -> Tensor:
+        """Project vectors, in place, onto the subspace in which the median is sought, and return them."""
         if self.raised:
             vectors[..., -1] = 0
         return vectors
 
-    def pull(self, estimate: Tensor, radius: float = 0.0) -> Pull:
-        """Points within `radius` of the estimate count as lying on it."""
+    def subgradient(self, estimate: Tensor, radius: float = 0.0) -> Subgradient:
+        """Evaluate the subgradient at `estimate`. Points within `radius` of it count as coinciding with it."""
         offsets = self.points - estimate
         distances = row_norms(offsets)
-        stiffness = self.weights / distances
-        held = 0.0
-        if float(distances.min()) <= max(radius, _VANISHING):
-            distances[distances <= _VANISHING] = 0
-            touching = distances <= radius
-            held = float(self.weights[touching].sum())
-            stiffness[touching] = 0
-        force = self.flatten(stiffness @ offsets)
-        return Pull(estimate, offsets, distances, stiffness, force, held, float(row_norms(force)))
+        weiszfeld_weights = self.weights / distances
 
-    def spread(self, pull: Pull) -> float:
-        return weighted_median(pull.distances, self.weights)
+        coincident_weight = 0.0
+        if float(distances.min()) <= max(radius, _NEGLIGIBLE_DISTANCE):
+            distances[distances <= _NEGLIGIBLE_DISTANCE] = 0
+            coincident = distances <= radius
+            coincident_weight = float(self.weights[coincident].sum())
+            weiszfeld_weights[coincident] = 0
 
-    def coefficients(self, pull: Pull) -> Tensor:
-        """The convex combination of the points that equals the estimate, if that is the median."""
-        shares = self.weights * (pull.stiffness == 0) if pull.held else pull.stiffness
+        negative_gradient = self.project_(weiszfeld_weights @ offsets)
+        gradient_norm = float(row_norms(negative_gradient))
+        return Subgradient(
+            estimate, offsets, distances, weiszfeld_weights, negative_gradient, gradient_norm, coincident_weight
+        )
+
+    def spread(self, subgradient: Subgradient) -> float:
+        """Return the weighted median of the points' distances from the estimate."""
+        return weighted_median(subgradient.distances, self.weights)
+
+    def coefficients(self, subgradient: Subgradient) -> Tensor:
+        """Return the (n,) convex combination of the points that equals the estimate, if the estimate is the median."""
+        if subgradient.coincident_weight:
+            coincident = subgradient.weiszfeld_weights == 0
+            shares = self.weights * coincident
+        else:
+            shares = subgradient.weiszfeld_weights
         return shares / shares.sum()
 
-    def curvature(self, pull: Pull) -> float:
-        """The Hessian's least eigenvalue over the total stiffness: near 1 in a round bowl, 0 on a line.
+    def curvature(self, subgradient: Subgradient) -> float:
+        """Return the relative curvature: the Hessian's least eigenvalue over the sum of the Weiszfeld weights.
 
-        Above FLAT it may be a lower bound.
+        It is near 1 where the objective is a round bowl, and 0 if the points lie on a line through the estimate.
+        A result of FLAT_CURVATURE or more may be only a lower bound.
         """
-        if pull.held and not pull.stiffness.any():
+        weiszfeld_weights = subgradient.weiszfeld_weights
+        if subgradient.coincident_weight and not weiszfeld_weights.any():
             return 1.0
-        bound = 1 - float(torch.linalg.matrix_norm(self._scatter(pull)))
-        if bound >= FLAT:
-            return bound
-        _, across = split_along(pull.offsets, self.flattest_direction(pull))
-        sines = (across / pull.distances).nan_to_num_(0.0)
-        return float(pull.stiffness @ sines.square() / pull.stiffness.sum())
 
-    def flattest_direction(self, pull: Pull) -> Tensor:
-        return torch.linalg.eigh(self._scatter(pull)).eigenvectors[:, -1]
+        # The Frobenius norm is at least the largest eigenvalue, and needs no eigendecomposition.
+        lower_bound = 1 - float(torch.linalg.matrix_norm(self._scatter_matrix(subgradient)))
+        if lower_bound >= FLAT_CURVATURE:
+            return lower_bound
 
-    def _scatter(self, pull: Pull) -> Tensor:
-        """M in Hessian = total stiffness × (I − M). Its trace is at most 1, so only one direction can be flat."""
-        scale = (pull.stiffness / pull.stiffness.sum()).sqrt_().div_(pull.distances).nan_to_num_(0.0)
-        directions = self.flatten(pull.offsets * scale[:, None])
+        # A sum of squared sines keeps the digits of a tiny curvature, which 1 − eigenvalue would lose.
+        _, across = split_along(subgradient.offsets, self.flattest_direction(subgradient))
+        sines = (across / subgradient.distances).nan_to_num_(0.0)
+        return float(weiszfeld_weights @ sines.square() / weiszfeld_weights.sum())
+
+    def flattest_direction(self, subgradient: Subgradient) -> Tensor:
+        """Return the unit vector along which the objective curves least."""
+        return torch.linalg.eigh(self._scatter_matrix(subgradient)).eigenvectors[:, -1]
+
+    def _scatter_matrix(self, subgradient: Subgradient) -> Tensor:
+        """Return M = Σ p_i u_i u_iᵀ, where u_i are the unit offsets and p_i the Weiszfeld weights scaled to sum to 1.
+
+        The Hessian is (I − M) times the sum of the Weiszfeld weights. The trace of M is at most 1, so only one
+        direction can be flat.
+        """
+        shares = subgradient.weiszfeld_weights / subgradient.weiszfeld_weights.sum()
+        scales = shares.sqrt_().div_(subgradient.distances).nan_to_num_(0.0)
+        directions = self.project_(subgradient.offsets * scales[:, None])
         return directions.T @ directions
-
-
-def split_along(offsets: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
-    """Each offset's coordinate along a unit vector, and its distance from that axis."""
-    along = offsets @ direction
-    return along, row_norms(torch.addr(offsets, along, direction, alpha=-1))

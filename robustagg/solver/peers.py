@@ -1,7 +1,9 @@
-"""The geometric median on an emulated peer graph: each node sees its own point and its neighbours' estimates.
+"""The geometric median on an emulated peer graph, where each node sees only its point and its neighbours' estimates.
 
-The constraint is A^½ x = 0 with A = I − W. Keeping ν = A^½ λ in place of λ makes a step one exchange, where the
-paper's Ax = 0 takes two and squares the condition number.
+Node i holds its own estimate x_i of the median. With W the mixing matrix and A = I − W the graph's Laplacian, the
+estimates agree exactly when A^½ x = 0, and that is the constraint. The solver keeps ν = A^½ λ in place of the
+multiplier λ, so a step needs only the product Ax, which is one exchange between neighbours. The paper's constraint,
+Ax = 0, takes two exchanges a step and squares the condition number.
 """
 
 import math
@@ -14,127 +16,225 @@ from robustagg.solver.central import ACCURACY, Median
 from robustagg.solver.cloud import Cloud, move_towards, row_norms, weighted_median
 from robustagg.solver.homotopy import Problem, Stage, Step, run_homotopy
 
-# Found by search on the paper's networks, among the values at which every linearised mode is stable.
-_SMOOTHING = 0.2
-_LEAST_USUAL_SMOOTHING = 0.8
-_OVERSTEP = 1.3
+# These five were found by search on the paper's networks, among the values at which every linearised mode is stable.
+_SMOOTHING_PER_ROOT_CONDITION = 0.2
+_LEAST_BASE_SMOOTHING = 0.8
+_DUAL_STEP_FACTOR = 1.3
 _STAGE_MOMENTUM = 0.5
 _STEP_MOMENTUM = 2.0
 
+_STAGE_LENGTH_FACTOR = 1.5
+_SHORTEST_STAGE = 2
 _FASTEST_SHRINK = 2
-_WINDOW = 15
-_MAX_STEPS = 30_000
-_TIE = 1e-12
-_FINEST = 1e-13
-"""Lengths below this share of the distance from the origin are rounding, as when most peers hold one point."""
+"""The radius falls by at most this factor in a stage."""
+_WINDOW_FACTOR = 15
+"""Progress is judged after every so many stages, times the base smoothing."""
+_DRIFT_DOMINATES = 10
+"""The nodes are moving together if they drift this many times as much as they disagree."""
+_LEAST_RELATIVE_SMOOTHING = 1e-7
+_MOST_RELATIVE_SMOOTHING = 1e4
+_DEFAULT_MAX_STEPS = 30_000
+_TIE_CURVATURE = 1e-12
+"""With no more curvature than this, the minimum is a level stretch."""
+_TIE_RESIDUAL = 1e-9
+"""The residual to stop at on a level stretch."""
+_ROUNDING = 1e-13
+"""Lengths below this share of the points' distance from the origin are rounding, as when most peers hold one point."""
 
 
 class Network:
-    """The problem on one graph. Everything here is local, given the scalars that a stage is made from."""
+    """The consensus problem on one graph, and the stages on it.
+
+    Each node could compute its own row of everything here from its neighbours' values, given the graph's spectrum and
+    each stage's smoothing and length.
+
+    Attributes:
+        condition_number: The largest eigenvalue of the degree-scaled Laplacian over its second smallest.
+        problem: The problem for the homotopy. Its x is (nodes, d), with one estimate in each row.
+    """
 
     def __init__(self, cloud: Cloud, laplacian: Tensor) -> None:
+        nodes = len(laplacian)
+        degrees = laplacian.diagonal() if nodes > 1 else laplacian.new_ones(1)
         # Smoothing each node in proportion to its degree evens out hubs and leaves.
-        degrees = laplacian.diagonal() if len(laplacian) > 1 else laplacian.new_ones(1)
-        metric = (degrees / degrees.mean())[:, None]
-        spectrum = torch.linalg.eigvalsh(laplacian / (metric * metric.T).sqrt()).tolist()
-        largest, second = (spectrum[-1], spectrum[1]) if len(spectrum) > 1 else (1.0, 1.0)
-        self.condition = largest / second
-        exchange, strength = laplacian / metric, cloud.weights[:, None] * len(metric) / metric
+        relative_degrees = (degrees / degrees.mean())[:, None]
+
+        symmetric_laplacian = laplacian / (relative_degrees * relative_degrees.T).sqrt()
+        eigenvalues = torch.linalg.eigvalsh(symmetric_laplacian).tolist()
+        if nodes > 1:
+            largest_eigenvalue = eigenvalues[-1]
+            self.condition_number = largest_eigenvalue / eigenvalues[1]
+        else:
+            largest_eigenvalue = 1.0
+            self.condition_number = 1.0
+
+        scaled_laplacian = laplacian / relative_degrees
+        scaled_weights = cloud.weights[:, None] * nodes / relative_degrees
         self.problem = Problem(
-            prox=lambda start, time: move_towards(start, cloud.points, strength * time),
-            violation=lambda estimates: exchange @ estimates,
-            adjoint=lambda multiplier: multiplier,
-            lipschitz=largest / _OVERSTEP,
+            prox=lambda start, step_size: move_towards(start, cloud.points, scaled_weights * step_size),
+            violation=lambda estimates: scaled_laplacian @ estimates,
+            adjoint=lambda multiplier: multiplier,  # ν already holds the adjoint's product.
+            lipschitz=largest_eigenvalue / _DUAL_STEP_FACTOR,
         )
 
     def first_stage(self, origin: Tensor, smoothing: float, length: int) -> Stage:
+        """Return a stage that anchors every node at `origin`, with a multiplier of zero."""
         return Stage(self.problem, origin, origin.new_zeros(()), smoothing, length)
 
     def next_stage(self, stage: Stage, step: Step, smoothing: float, length: int) -> Stage:
-        """Anchor at the last iterate, and carry the multiplier's motion across the restart."""
+        """Return a stage that is anchored at the last iterate, and carries the multiplier's motion across the restart.
+
+        The multiplier is extrapolated along its change over the finished stage, and along its last gradient step.
+        """
         multiplier = torch.lerp(step.multiplier, stage.multiplier, -_STAGE_MOMENTUM)
         multiplier.add_(step.violation, alpha=_STEP_MOMENTUM * stage.smoothing / self.problem.lipschitz)
         return Stage(self.problem, step.x, multiplier, smoothing, length)
 
 
-class Schedule:
-    """The scalars that the peers agree on between stages: a typical distance, and the smoothing in its units."""
+class _Schedule:
+    """The scalars that the peers agree on between stages, from which each stage's smoothing and length follow.
+
+    Attributes:
+        radius: A typical distance from a node's estimate to its own point. It never grows.
+        relative_smoothing: The smoothing in units of 1 / radius.
+        base_smoothing: The first relative smoothing, which suits the graph's condition number.
+        window: The number of stages over which progress is judged.
+        drift: How far the estimates have moved in this window, summed over its stages.
+        disagreement: How far the estimates have been from their neighbours' in this window, likewise.
+        previous_total: The last window's drift plus its disagreement.
+    """
 
     def __init__(self, cloud: Cloud, network: Network, origin: Tensor) -> None:
-        self.cloud, self.network = cloud, network
-        self.first_radius = self.radius = cloud.spread(cloud.pull(origin))
-        self.usual = self.relative = max(_LEAST_USUAL_SMOOTHING, _SMOOTHING * math.sqrt(network.condition))
-        self.window = round(_WINDOW * self.usual)
-        self.stages = 0
-        self.drift = self.discord = 0.0
-        self.unrest = math.inf
+        self.cloud = cloud
+        self.first_radius = cloud.spread(cloud.subgradient(origin))
+        self.radius = self.first_radius
 
-    def scalars(self) -> tuple[float, int]:
-        return self.relative / self.radius, max(2, round(1.5 * math.sqrt(self.usual / self.relative)))
+        suited_to_graph = _SMOOTHING_PER_ROOT_CONDITION * math.sqrt(network.condition_number)
+        self.base_smoothing = max(_LEAST_BASE_SMOOTHING, suited_to_graph)
+        self.relative_smoothing = self.base_smoothing
+
+        self.window = round(_WINDOW_FACTOR * self.base_smoothing)
+        self.stages_finished = 0
+        self.drift = 0.0
+        self.disagreement = 0.0
+        self.previous_total = math.inf
+
+    def smoothing_and_length(self) -> tuple[float, int]:
+        """Return the next stage's smoothing and its number of steps, which grows as the relative smoothing falls."""
+        smoothing = self.relative_smoothing / self.radius
+        length = round(_STAGE_LENGTH_FACTOR * math.sqrt(self.base_smoothing / self.relative_smoothing))
+        return smoothing, max(_SHORTEST_STAGE, length)
 
     def update(self, stage: Stage, step: Step) -> None:
-        discord = row_norms(step.violation)
-        # Nodes that land on their own points would otherwise drive the radius to zero and stall the run.
-        typical = weighted_median(row_norms(self.cloud.points - step.x) + discord, self.cloud.weights)
-        self.radius = max(min(typical, self.radius), self.radius / _FASTEST_SHRINK, self.first_radius * _FINEST)
-        self.drift += float(row_norms(step.x - stage.anchor).mean())
-        self.discord += float(discord.mean())
-        self.stages += 1
-        if self.stages % self.window == 0:
-            self._rebalance()
+        """Take account of a finished stage and its last step."""
+        disagreements = row_norms(step.violation)
+        distances = row_norms(self.cloud.points - step.x)
+        # Nodes that land on their own points would drive the radius to zero and stall the run. So their disagreement
+        # counts as distance, and the radius may fall only so fast and so far.
+        typical_distance = weighted_median(distances + disagreements, self.cloud.weights)
+        wanted_radius = min(typical_distance, self.radius)
+        self.radius = max(wanted_radius, self.radius / _FASTEST_SHRINK, self.first_radius * _ROUNDING)
 
-    def _rebalance(self) -> None:
-        """If progress is slow: smooth less while the peers drift along together, and more while they disagree."""
-        unrest = self.drift + self.discord
-        if unrest > self.unrest / 2:
-            if self.drift > 10 * self.discord:
-                self.relative = max(self.relative / 2, 1e-7)
-            elif self.discord > self.drift:
-                self.relative = min(self.relative * 2, 1e4)
-        self.unrest, self.drift, self.discord = unrest, 0.0, 0.0
+        self.drift += float(row_norms(step.x - stage.anchor).mean())
+        self.disagreement += float(disagreements.mean())
+        self.stages_finished += 1
+        if self.stages_finished % self.window == 0:
+            self._end_window()
+
+    def _end_window(self) -> None:
+        """If progress was slow, smooth less when the nodes drift along together, and more when they disagree."""
+        total = self.drift + self.disagreement
+        slow = total > self.previous_total / 2
+        if slow and self.drift > _DRIFT_DOMINATES * self.disagreement:
+            self.relative_smoothing = max(self.relative_smoothing / 2, _LEAST_RELATIVE_SMOOTHING)
+        elif slow and self.disagreement > self.drift:
+            self.relative_smoothing = min(self.relative_smoothing * 2, _MOST_RELATIVE_SMOOTHING)
+
+        self.previous_total = total
+        self.drift = 0.0
+        self.disagreement = 0.0
 
 
 def peer_steps(cloud: Cloud, laplacian: Tensor, origin: Tensor) -> Iterator[Step]:
-    """One step per exchange, without end. Peers start from `origin`, since a faulty node's own point may be far."""
+    """Return an endless iterator of the peers' states, one for each exchange between neighbours.
+
+    Every node starts from `origin` and not from its own point, since a faulty node's point may be very far away.
+    """
     network = Network(cloud, laplacian)
-    schedule = Schedule(cloud, network, origin)
+    schedule = _Schedule(cloud, network, origin)
 
     def next_stage(stage: Stage, step: Step) -> Stage:
         schedule.update(stage, step)
-        return network.next_stage(stage, step, *schedule.scalars())
+        smoothing, length = schedule.smoothing_and_length()
+        return network.next_stage(stage, step, smoothing, length)
 
-    return run_homotopy(network.first_stage(origin, *schedule.scalars()), next_stage)
+    smoothing, length = schedule.smoothing_and_length()
+    return run_homotopy(network.first_stage(origin, smoothing, length), next_stage)
 
 
 def solve_on_graph(cloud: Cloud, laplacian: Tensor, origin: Tensor, tol: float | None, max_steps: int | None) -> Median:
-    """The peers' mean estimate, as it is, once they agree and its residual is small."""
-    first_radius = cloud.spread(cloud.pull(origin))
-    if first_radius == 0:
-        return _assess(cloud, origin, 0.0, 0, tol, 0.0)
-    floor = first_radius * _FINEST / ACCURACY
+    """Find the geometric median by exchanges between neighbours.
+
+    Args:
+        cloud: One weighted point for each node.
+        laplacian: (nodes, nodes). I − W, as `graph_laplacian` gives it.
+        origin: (d,). The estimate that every node starts from.
+        tol: The residual to stop at, and the disagreement to stop at as a share of the spread. By default they follow
+            from ACCURACY.
+        max_steps: The most exchanges to make.
+
+    Returns:
+        The mean of the nodes' estimates, with no central polish, as soon as they agree and its residual is small, or
+        else when the steps run out.
+    """
+    first_spread = cloud.spread(cloud.subgradient(origin))
+    if first_spread == 0:
+        # Most of the weight is at the origin, which is therefore the median.
+        return _assess(cloud, origin, steps=0, tol=tol, disagreement=0.0, allowed_distance=0.0)
+
+    least_spread = first_spread * _ROUNDING / ACCURACY
+    accuracy = ACCURACY / 2 if tol is None else tol
+    last_step = max_steps or _DEFAULT_MAX_STEPS
     for step in peer_steps(cloud, laplacian, origin):
         estimate = step.x.mean(0)
         disagreement = float(row_norms(step.x - estimate).max())
-        scale = max(weighted_median(row_norms(cloud.points - estimate), cloud.weights), floor)
-        allowed = scale * (ACCURACY / 2 if tol is None else tol)
-        last = step.number == (max_steps or _MAX_STEPS)
-        if disagreement <= allowed or last:
-            median = _assess(cloud, estimate, disagreement, step.number, tol, allowed)
-            if median.converged or last:
+        spread = weighted_median(row_norms(cloud.points - estimate), cloud.weights)
+        allowed_distance = max(spread, least_spread) * accuracy
+
+        out_of_steps = step.number == last_step
+        if disagreement <= allowed_distance or out_of_steps:
+            median = _assess(cloud, estimate, step.number, tol, disagreement, allowed_distance)
+            if median.converged or out_of_steps:
                 break
     return median
 
 
 def _assess(
-    cloud: Cloud, estimate: Tensor, disagreement: float, steps: int, tol: float | None, radius: float
+    cloud: Cloud, estimate: Tensor, steps: int, tol: float | None, disagreement: float, allowed_distance: float
 ) -> Median:
-    # A mean of estimates never lies exactly on a point, so those within the accuracy asked for count as reached.
-    pull = cloud.pull(estimate, radius)
-    curvature = cloud.curvature(pull) if pull.residual <= ACCURACY else 1.0
-    if tol is None:
-        tol = ACCURACY / 2 * curvature if curvature > _TIE else 1e-9
-    converged = pull.residual <= tol and disagreement <= radius
-    coefficients = cloud.coefficients(pull)
+    """Describe the nodes' mean estimate as a `Median`, and judge whether it has converged."""
+    # A mean of estimates never lies exactly on a point, so points within the allowed distance count as reached.
+    subgradient = cloud.subgradient(estimate, allowed_distance)
+
+    # A larger residual misses the default target whatever the curvature is.
+    curvature = 1.0
+    if subgradient.residual <= ACCURACY:
+        curvature = cloud.curvature(subgradient)
+
+    if tol is not None:
+        allowed_residual = tol
+    elif curvature > _TIE_CURVATURE:
+        allowed_residual = ACCURACY / 2 * curvature
+    else:
+        allowed_residual = _TIE_RESIDUAL
+
     return Median(
-        estimate, coefficients, pull.distances, pull.residual, steps, converged, curvature, None, disagreement
+        estimate=estimate,
+        coefficients=cloud.coefficients(subgradient),
+        distances=subgradient.distances,
+        residual=subgradient.residual,
+        steps=steps,
+        converged=subgradient.residual <= allowed_residual and disagreement <= allowed_distance,
+        curvature=curvature,
+        disagreement=disagreement,
     )

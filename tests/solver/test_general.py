@@ -1,3 +1,5 @@
+"""`solve` on problems whose answers SciPy knows, and the paper's schedule against its algorithms."""
+
 import math
 
 import numpy as np
@@ -16,12 +18,18 @@ COST = GENERATOR.normal(size=40)
 DENSE = torch.tensor(A)
 
 
-def shrink(v, t):
+def soft_threshold(v, t):
+    """The proximal map of the L1 norm."""
     return torch.nn.functional.softshrink(v, t)
 
 
-def boxed(cost):
+def linear_on_unit_box(cost):
+    """Return the proximal map of ⟨cost, x⟩ over 0 ≤ x ≤ 1."""
     return lambda v, t: (v - t * torch.tensor(cost)).clamp(0, 1)
+
+
+def solve_linear_program_with_scipy():
+    return linprog(COST, A_eq=A, b_eq=B, bounds=(0, 1))
 
 
 @pytest.mark.parametrize(
@@ -38,8 +46,9 @@ def boxed(cost):
     ids=lambda matrix: type(matrix).__name__,
 )
 def test_basis_pursuit_matches_scipy(matrix):
+    # SciPy solves for the positive and the negative part of x.
     expected = linprog(np.ones(80), A_eq=np.hstack([A, -A]), b_eq=B)
-    solution = solve(shrink, matrix, B, tol=1e-8)
+    solution = solve(soft_threshold, matrix, B, tol=1e-8)
     assert solution.converged
     np.testing.assert_allclose(solution.x, expected.x[:40] - expected.x[40:], atol=1e-5)
     np.testing.assert_allclose(solution.multiplier, -expected.eqlin.marginals, atol=1e-5)
@@ -48,36 +57,59 @@ def test_basis_pursuit_matches_scipy(matrix):
 
 @pytest.mark.parametrize(("cost_scale", "row_scale"), [(1, 1), (1e-7, 1), (1e7, 1), (1, 1e6), (1, 1e-6)])
 def test_a_linear_program_at_any_scale(cost_scale, row_scale):
-    solution = solve(boxed(COST * cost_scale), A * row_scale, B * row_scale)
+    solution = solve(linear_on_unit_box(COST * cost_scale), A * row_scale, B * row_scale)
     assert solution.converged
-    np.testing.assert_allclose(solution.x, linprog(COST, A_eq=A, b_eq=B, bounds=(0, 1)).x, atol=1e-3)
+    np.testing.assert_allclose(solution.x, solve_linear_program_with_scipy().x, atol=1e-3)
 
 
 def test_a_problem_with_no_objective_finds_a_feasible_point():
-    solution = solve(boxed(0 * COST), A, B)
+    solution = solve(linear_on_unit_box(0 * COST), A, B)
     assert solution.converged
     np.testing.assert_allclose(A @ solution.x.numpy(), B, atol=1e-4)
 
 
 def test_an_infeasible_problem_says_so():
-    solution = solve(boxed([1.0, 1.0]), [[1, 1]], [3], max_steps=3000)
-    assert (solution.converged, solution.steps) == (False, 3000)
+    solution = solve(linear_on_unit_box([1.0, 1.0]), [[1, 1]], [3], max_steps=3000)
+    assert not solution.converged
+    assert solution.steps == 3000
     assert solution.violation == pytest.approx(1)
 
 
+def algorithm_1(multiplier, anchor, mu, steps):
+    """One stage on the linear program, written out in NumPy. Returns the multiplier, the average and the iterates."""
+    lipschitz = np.linalg.norm(A, 2) ** 2
+    previous_multiplier = multiplier
+    theta = 1.0
+    previous_theta = 1.0
+    iterates = []
+    weights = []
+    for _ in range(steps):
+        extrapolated = multiplier + theta * (1 / previous_theta - 1) * (multiplier - previous_multiplier)
+        x = np.clip(anchor - (A.T @ extrapolated + COST) / mu, 0, 1)
+        iterates.append(x)
+        weights.append(1 / theta)
+        previous_multiplier = multiplier
+        multiplier = extrapolated + mu / lipschitz * (A @ x - B)
+        previous_theta = theta
+        theta = (math.sqrt(theta**4 + 4 * theta**2) - theta**2) / 2
+    return multiplier, np.average(iterates, axis=0, weights=weights), iterates
+
+
 def test_the_paper_schedule_follows_algorithms_1_and_2():
-    """Against the algorithms written out in NumPy."""
-    schedule, seen = PaperSchedule(diameter=math.sqrt(40), epsilon=0.2, stage_steps=6), []
-    solution = solve(boxed(COST), A, B, schedule=schedule, callback=seen.append)
-    mu, multiplier, anchor, iterates = 1 / 40, np.zeros(15), np.zeros(40), []
+    schedule = PaperSchedule(diameter=math.sqrt(40), epsilon=0.2, stage_steps=6)
+    seen = []
+    solution = solve(linear_on_unit_box(COST), A, B, schedule=schedule, callback=seen.append)
+
+    # Algorithm 2 starts from μ = ε₀ / D², and has ⌈log₂(1 / 0.2)⌉ + 1 = 4 stages.
+    mu = 1 / 40
+    multiplier = np.zeros(15)
+    anchor = np.zeros(40)
+    iterates = []
     for _ in range(4):
-        mu, previous, thetas = mu / 2, multiplier, [1.0, 1.0]
-        for _ in range(6):
-            tentative = multiplier + thetas[-1] * (1 / thetas[-2] - 1) * (multiplier - previous)
-            iterates.append(np.clip(anchor - (A.T @ tentative + COST) / mu, 0, 1))
-            previous, multiplier = multiplier, tentative + mu / np.linalg.norm(A, 2) ** 2 * (A @ iterates[-1] - B)
-            thetas.append((math.sqrt(thetas[-1] ** 4 + 4 * thetas[-1] ** 2) - thetas[-1] ** 2) / 2)
-        anchor = np.average(iterates[-6:], 0, 1 / np.array(thetas[1:-1]))
+        mu /= 2
+        multiplier, anchor, stage_iterates = algorithm_1(multiplier, anchor, mu, steps=6)
+        iterates += stage_iterates
+
     assert [step.number for step in seen] == list(range(1, 25))
     np.testing.assert_allclose([step.x.numpy() for step in seen], iterates, atol=1e-10)
     np.testing.assert_allclose(solution.x, anchor, atol=1e-10)
@@ -85,8 +117,8 @@ def test_the_paper_schedule_follows_algorithms_1_and_2():
 
 
 def test_the_paper_schedule_reaches_its_epsilon():
-    solution = solve(boxed(COST), A, B, schedule=PaperSchedule(diameter=math.sqrt(40), epsilon=1e-3))
-    assert COST @ solution.x.numpy() == pytest.approx(linprog(COST, A_eq=A, b_eq=B, bounds=(0, 1)).fun, abs=2e-2)
+    solution = solve(linear_on_unit_box(COST), A, B, schedule=PaperSchedule(diameter=math.sqrt(40), epsilon=1e-3))
+    assert COST @ solution.x.numpy() == pytest.approx(solve_linear_program_with_scipy().fun, abs=2e-2)
 
 
 @pytest.mark.parametrize(
@@ -102,5 +134,6 @@ def test_the_paper_schedule_reaches_its_epsilon():
     ],
 )
 def test_mistakes_are_named(arguments, message):
+    valid_arguments = {"prox": soft_threshold, "A": A, "b": B}
     with pytest.raises((ValueError, TypeError), match=message):
-        solve(**({"prox": shrink, "A": A, "b": B} | arguments))
+        solve(**(valid_arguments | arguments))

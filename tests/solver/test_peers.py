@@ -1,3 +1,5 @@
+"""The median on a peer graph is exact, uses only neighbours' values, and takes few exchanges."""
+
 from dataclasses import replace
 from itertools import islice
 
@@ -20,15 +22,16 @@ from tests.support.oracle import error_in_spreads, exact_median, norms
 GRAPHS = [nx.cycle_graph(20), nx.star_graph(19), nx.wheel_graph(20), nx.complete_graph(20), nx.path_graph(20)]
 
 
-def even_cloud(points):
-    return Cloud(torch.as_tensor(points), torch.full((len(points),), 1 / len(points), dtype=torch.float64))
+def equally_weighted(points):
+    weights = torch.full((len(points),), 1 / len(points), dtype=torch.float64)
+    return Cloud(torch.as_tensor(points), weights)
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
 @pytest.mark.parametrize("d", [2, 100])
 @pytest.mark.parametrize("minority", ["none", "1e20", "identical inside"])
 def test_exact_on_every_shape_of_graph(minority, d, graph):
-    points = attacked_cloud(minority, 0, 20, d, 6)
+    points = attacked_cloud(minority, 0, n=20, d=d, f=6)
     result = aggregate(points, graph=graph)
     assert result.converged
     assert error_in_spreads(result.value, points) <= 1e-6
@@ -39,7 +42,8 @@ def test_exact_on_every_shape_of_graph(minority, d, graph):
 @pytest.mark.parametrize("seed", range(4))
 def test_very_unequal_weights(seed, mixing):
     generator = np.random.default_rng(seed)
-    points, weights = honest_cloud(generator, 20, 3), generator.exponential(size=20) ** 3
+    points = honest_cloud(generator, 20, 3)
+    weights = generator.exponential(size=20) ** 3
     result = aggregate(points, weights, graph=GRAPHS[seed], mixing=mixing)
     assert result.converged
     assert error_in_spreads(result.value, points, weights) <= 1e-5
@@ -47,7 +51,8 @@ def test_very_unequal_weights(seed, mixing):
 
 def test_a_flat_valley():
     points = two_clusters(np.random.default_rng(0), 20, 30, 0.1)
-    assert error_in_spreads(aggregate(points, graph=nx.wheel_graph).value, points) <= 1e-5
+    result = aggregate(points, graph=nx.wheel_graph)
+    assert error_in_spreads(result.value, points) <= 1e-5
 
 
 @pytest.mark.parametrize("points", [[[1.0, 2.0]], [[1.0, 2.0]] * 3 + [[9.0, 9.0]], [[0.0, 0.0]] * 3 + [[9.0, 9.0]]])
@@ -67,7 +72,8 @@ def test_rejected_clients_relay():
 
 
 def test_every_form_of_graph_gives_the_same_run():
-    points, ring = attacked_cloud("none", 2), nx.cycle_graph(20)
+    points = attacked_cloud("none", 2)
+    ring = nx.cycle_graph(20)
     matrix = nx.to_numpy_array(ring)
     labelled = nx.relabel_nodes(ring, lambda node: ("site", -node) if node % 2 else f"n{node}")
     forms = [
@@ -86,38 +92,54 @@ def test_every_form_of_graph_gives_the_same_run():
 @pytest.mark.parametrize("steps", [1, 2, 9, 40])
 @pytest.mark.parametrize("minority", ["none", "1e20", "identical inside"])
 def test_reduced_iterates_equal_full_dimensional_ones(minority, steps):
-    points, graph = attacked_cloud(minority, 3, 20, 400, 6), random_connected_graph(20)
+    """`aggregate` runs the peers on at most n coordinates for each point, and not on all d."""
+    points = attacked_cloud(minority, 3, n=20, d=400, f=6)
+    graph = random_connected_graph(20)
     origin = np.median(points, axis=0) + 1
     laplacian = graph_laplacian(graph, 20, max_degree)
-    *_, full = islice(peer_steps(even_cloud(points), laplacian, torch.tensor(origin)), steps)
+    *_, full = islice(peer_steps(equally_weighted(points), laplacian, torch.tensor(origin)), steps)
     reduced = aggregate(points, graph=graph, origin=origin, max_steps=steps)
-    assert (reduced.steps, reduced.converged) == (steps, False)
-    np.testing.assert_allclose(reduced.value, full.x.mean(0), atol=1e-9)
-    assert reduced.disagreement == pytest.approx(float((full.x - full.x.mean(0)).norm(dim=1).max()), rel=1e-6)
+
+    full_mean = full.x.mean(0)
+    full_disagreement = float((full.x - full_mean).norm(dim=1).max())
+    assert reduced.steps == steps
+    assert not reduced.converged
+    np.testing.assert_allclose(reduced.value, full_mean, atol=1e-9)
+    assert reduced.disagreement == pytest.approx(full_disagreement, rel=1e-6)
 
 
 def test_a_change_travels_one_hop_per_exchange():
-    def run(cloud):
+    def first_ten_steps(cloud):
+        # The schedule's scalars are shared by all the nodes, so they are held fixed here.
+        scalars = {"smoothing": 0.5, "length": 3}
         network = Network(cloud, graph_laplacian(nx.path_graph(12), 12, max_degree))
-        first = network.first_stage(torch.zeros(5, dtype=torch.float64), 0.5, 3)
-        return islice(run_homotopy(first, lambda stage, step: network.next_stage(stage, step, 0.5, 3)), 10)
+        first_stage = network.first_stage(torch.zeros(5, dtype=torch.float64), **scalars)
+        steps = run_homotopy(first_stage, lambda stage, step: network.next_stage(stage, step, **scalars))
+        return islice(steps, 10)
 
-    cloud = even_cloud(honest_cloud(np.random.default_rng(0), 12, 5))
-    changed = replace(cloud, points=torch.cat([cloud.points[:1] + 3, cloud.points[1:]]))
-    for exchanges, (one, other) in enumerate(zip(run(cloud), run(changed), strict=True), 1):
-        reached = ((one.x != other.x) | (one.multiplier != other.multiplier)).any(1)
-        assert reached.tolist() == [hops <= exchanges for hops in range(12)]
+    cloud = equally_weighted(honest_cloud(np.random.default_rng(0), 12, 5))
+    first_point_moved = replace(cloud, points=torch.cat([cloud.points[:1] + 3, cloud.points[1:]]))
+    pairs = zip(first_ten_steps(cloud), first_ten_steps(first_point_moved), strict=True)
+    for exchanges, (original, changed) in enumerate(pairs, start=1):
+        differs = (original.x != changed.x) | (original.multiplier != changed.multiplier)
+        assert differs.any(1).tolist() == [hops <= exchanges for hops in range(12)]
 
 
 @pytest.mark.parametrize(("n", "ratio"), [(20, 0.15), (50, 0.13), (100, 0.1)])
 def test_no_more_exchanges_than_the_best_p_extra(n, ratio):
-    points, graph = np.random.default_rng(n).uniform(0, 10, (n, 100)), random_connected_graph(n, ratio)
-    truth, result = exact_median(points), aggregate(points, graph=graph)
-    allowed = 1e-6 * np.median(norms(points - truth))
-    assert norms(result.value - truth) + result.disagreement <= allowed
-    for step in np.geomspace(1, 100, 15):
-        iterates = p_extra(torch.tensor(points), graph_laplacian(graph, n, metropolis_hastings), step)
-        assert all(norms(x.numpy() - truth).max() > allowed for x in islice(iterates, result.steps - 1))
+    points = np.random.default_rng(n).uniform(0, 10, (n, 100))
+    graph = random_connected_graph(n, ratio)
+    truth = exact_median(points)
+    allowed_error = 1e-6 * np.median(norms(points - truth))
+
+    result = aggregate(points, graph=graph)
+    assert norms(result.value - truth) + result.disagreement <= allowed_error
+
+    laplacian = graph_laplacian(graph, n, metropolis_hastings)
+    for step_size in np.geomspace(1, 100, 15):
+        iterates = p_extra(torch.tensor(points), laplacian, step_size)
+        for x in islice(iterates, result.steps - 1):
+            assert norms(x.numpy() - truth).max() > allowed_error
 
 
 def test_mixing_matrices_of_a_small_graph():
@@ -132,5 +154,6 @@ def test_mixing_matrices_of_a_small_graph():
 def test_the_random_graph_is_connected_and_filled(n, ratio, edges):
     graph = random_connected_graph(n, ratio, seed=3)
     assert nx.is_connected(graph)
-    assert (len(graph), graph.number_of_edges()) == (n, edges)
+    assert len(graph) == n
+    assert graph.number_of_edges() == edges
     assert graph.edges == random_connected_graph(n, ratio, seed=3).edges
