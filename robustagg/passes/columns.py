@@ -1,25 +1,31 @@
 """The n × d matrix of updates, read a block of columns at a time and never stacked whole."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from robustagg.passes.tensors import has_float64
+
 Rows = Tensor | Sequence[Tensor | None]
-"""One entry of every row: an (n, size) tensor, or n tensors of any strides, with None for zeros."""
+"""One entry of every row: an (n, size) tensor, or n tensors of any shape and strides, where None means zeros."""
 BLOCK_ELEMENTS = 1 << 20
-_HUGE_PAGE_ELEMENTS = 1 << 20
+"""How many values a block holds by default, over all its rows."""
 _CPU = torch.device("cpu")
 
 
 class Piece(NamedTuple):
-    """A run of one entry's elements, and its place in a block."""
+    """The part of one entry that lies in one block.
+
+    Attributes:
+        entry: The entry's position among the entries.
+        within_entry: Which elements of the flattened entry.
+        within_block: Which columns of the block they fill.
+    """
 
     entry: int
     within_entry: slice
@@ -27,15 +33,28 @@ class Piece(NamedTuple):
 
 
 class Block(NamedTuple):
+    """Adjacent columns of the matrix, copied into one tensor.
+
+    Attributes:
+        pieces: The parts of entries that the columns come from.
+        start: The index of the block's first column in the whole matrix.
+        values: (rows, width). The reader may change them, and the next block overwrites them.
+    """
+
     pieces: list[Piece]
     start: int
     values: Tensor
-    """(rows, width). The next block may overwrite them."""
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Entries side by side. `outputs` give their sizes and device, and take what is written."""
+    """Some entries, laid side by side as the columns of one matrix.
+
+    Attributes:
+        sources: For each entry, its values in every row.
+        outputs: For each entry, the contiguous tensor that `write` fills. It also gives the entry's size and device.
+        rows: The number of rows.
+    """
 
     sources: Sequence[Rows]
     outputs: Sequence[Tensor]
@@ -43,111 +62,144 @@ class Columns:
 
     @cached_property
     def width(self) -> int:
+        """The number of columns."""
         return sum(out.numel() for out in self.outputs)
 
     def only(self, chosen: Sequence[bool]) -> "Columns":
-        """Some of the entries."""
-        return Columns(list(compress(self.sources, chosen)), list(compress(self.outputs, chosen)), self.rows)
+        """Return the columns of the entries for which `chosen` is true."""
+        sources = list(compress(self.sources, chosen))
+        outputs = list(compress(self.outputs, chosen))
+        return Columns(sources, outputs, self.rows)
 
     def read(self, dtype: torch.dtype, elements: int = BLOCK_ELEMENTS, on_cpu: bool = False) -> Iterator[Block]:
-        """Cut large entries and pack small ones, so that every block but the last is full."""
-        device = _CPU if on_cpu or not self.outputs else self.outputs[0].device
-        device = device if dtype != torch.float64 or has_float64(device) else _CPU
-        width = max(min(elements // self.rows, self.width), 1)
-        buffer, start = torch.empty(self.rows, width, dtype=dtype, device=device), 0
-        for pieces in self._cut(width):
-            values = _columns(buffer, slice(0, pieces[-1].within_block.stop))
+        """Yield the whole matrix in blocks of about `elements` values, converted to `dtype`.
+
+        Large entries are cut and small ones are packed together, so that every block but the last is full. The blocks
+        are on the outputs' device, unless `on_cpu` is true or that device lacks the dtype.
+        """
+        device = _CPU
+        if self.outputs and not on_cpu:
+            device = self.outputs[0].device
+        if dtype == torch.float64 and not has_float64(device):
+            device = _CPU
+
+        block_width = max(min(elements // self.rows, self.width), 1)
+        buffer = torch.empty(self.rows, block_width, dtype=dtype, device=device)
+        start = 0
+        for pieces in self._pieces_by_block(block_width):
+            filled = pieces[-1].within_block.stop
+            values = _slice_columns(buffer, slice(0, filled))
             self._load(pieces, values)
             yield Block(pieces, start, values)
-            start += width
+            start += block_width
 
     def sample(self, count: int) -> Tensor:
-        """About `count` evenly spaced columns, in float64 on the CPU."""
-        stride, pieces, skip, filled = max(self.width // count, 1) | 1, [], 0, 0
+        """Return about `count` evenly spaced columns, in float64 on the CPU."""
+        # The stride is made odd, so that it does not keep step with shapes that are powers of two.
+        stride = max(self.width // count, 1) | 1
+        pieces = []
+        first = 0  # The first sampled element of the current entry.
+        filled = 0
         for entry, out in enumerate(self.outputs):
-            if taken := len(range(skip, out.numel(), stride)):
-                pieces.append(Piece(entry, slice(skip, out.numel(), stride), slice(filled, filled + taken)))
-            skip, filled = (skip - out.numel()) % stride, filled + taken
+            size = out.numel()
+            taken = len(range(first, size, stride))
+            if taken:
+                pieces.append(Piece(entry, slice(first, size, stride), slice(filled, filled + taken)))
+            first = (first - size) % stride
+            filled += taken
+
         values = torch.empty(self.rows, filled, dtype=torch.float64, device=_CPU)
         self._load(pieces, values)
         return values
 
     def write(self, block: Block, values: Tensor) -> None:
-        """Write one row of a block to the outputs."""
+        """Write a vector, which has a value for each column of `block`, to those columns of the outputs."""
         for entry, within_entry, within_block in block.pieces:
             out = self.outputs[entry]
-            _flat_run(out, within_entry).copy_(_flat_run(values, within_block).to(out.dtype))
+            target = _slice_flattened(out, within_entry)
+            target.copy_(_slice_flattened(values, within_block).to(out.dtype))
 
-    def _cut(self, width: int) -> Iterator[list[Piece]]:
+    def _pieces_by_block(self, block_width: int) -> Iterator[list[Piece]]:
         pieces: list[Piece] = []
         filled = 0
         for entry, out in enumerate(self.outputs):
-            done, size = 0, out.numel()
+            size = out.numel()
+            done = 0
             while done < size:
-                taken = min(size - done, width - filled)
+                taken = min(size - done, block_width - filled)
                 pieces.append(Piece(entry, slice(done, done + taken), slice(filled, filled + taken)))
-                done, filled = done + taken, filled + taken
-                if filled == width:
+                done += taken
+                filled += taken
+                if filled == block_width:
                     yield pieces
-                    pieces, filled = [], 0
+                    pieces = []
+                    filled = 0
         if pieces:
             yield pieces
 
     def _load(self, pieces: list[Piece], values: Tensor) -> None:
-        for entry, run, place in pieces:
-            source, out = self.sources[entry], _columns(values, place)
+        """Copy these pieces of every row into `values`."""
+        for entry, within_entry, within_block in pieces:
+            source = self.sources[entry]
+            target = _slice_columns(values, within_block)
             if isinstance(source, Tensor):
-                out.copy_(_suited(_columns(source, run), out))
+                target.copy_(_copyable_to(target, _slice_columns(source, within_entry)))
                 continue
-            zeros = out.new_zeros(()).expand(out.shape[1])
-            torch.stack([zeros if row is None else _suited(_flat_run(row, run), out) for row in source], out=out)
+
+            zeros = target.new_zeros(()).expand(target.shape[1])
+            rows = [zeros] * len(source)
+            for index, row in enumerate(source):
+                if row is not None:
+                    rows[index] = _copyable_to(target, _slice_flattened(row, within_entry))
+            torch.stack(rows, out=target)
 
 
-def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
-    if device.type == "cpu" and (size := math.prod(shape)) >= _HUGE_PAGE_ELEMENTS:
-        # NumPy asks for huge pages, which more than halves the cost of first touching a large result.
-        return torch.from_numpy(np.empty(size * dtype.itemsize, "u1")).view(dtype).view(tuple(shape)).detach()
-    return torch.empty(shape, dtype=dtype, device=device)
+def _copyable_to(target: Tensor, values: Tensor) -> Tensor:
+    """Return `values` on the target's device, in a dtype that a copy into the target converts correctly."""
+    if values.device != target.device:
+        if values.dtype == torch.float64:
+            values = values.cpu().to(target.dtype)  # The target's device may lack float64.
+        # Other values move before they are converted, in case their own device lacks the target's dtype.
+        values = values.to(target.device)
+
+    if values.dtype == target.dtype:
+        return values
+    if values.is_floating_point():
+        if target.is_floating_point():
+            return values  # The copy converts them.
+        values = values.round()  # This is a counter that was sent as a float.
+    return values.to(target.dtype)
 
 
-@cache
-def has_float64(device: torch.device) -> bool:
-    """Apple's GPUs have none, so what needs it runs on the CPU."""
-    try:
-        torch.empty(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return False
-    return True
+def _slice_columns(matrix: Tensor, columns: slice) -> Tensor:
+    """Return matrix[:, columns]. Slicing a small tensor takes longer than copying it, so a whole one is not sliced."""
+    if columns == slice(0, matrix.shape[1]):
+        return matrix
+    return matrix[:, columns]
 
 
-def _suited(values: Tensor, out: Tensor) -> Tensor:
-    """Moved before it is converted, in case its own device lacks that dtype. A counter sent as a float is rounded."""
-    if values.device != out.device:
-        values = values.cpu().to(out.dtype).to(out.device) if values.dtype == torch.float64 else values.to(out.device)
-    if values.dtype == out.dtype or (values.is_floating_point() and out.is_floating_point()):
-        return values  # The copy converts it.
-    return (values.round() if values.is_floating_point() and not out.is_floating_point() else values).to(out.dtype)
-
-
-def _columns(matrix: Tensor, run: slice) -> Tensor:
-    """Slicing a small tensor takes longer than copying it, so a whole one is left as it is."""
-    return matrix if run == slice(0, matrix.shape[1]) else matrix[:, run]
-
-
-def _flat_run(tensor: Tensor, run: slice) -> Tensor:
-    """A slice of the flattened tensor, without a copy of the whole."""
+def _slice_flattened(tensor: Tensor, elements: slice) -> Tensor:
+    """Return tensor.flatten()[elements], without copying the whole tensor. It is a view if the tensor is contiguous."""
     if tensor.ndim <= 1 or tensor.is_contiguous():
         flat = tensor if tensor.ndim == 1 else tensor.view(-1)
-        return flat if run == slice(0, flat.shape[0]) else flat[run]
-    if run.step:
-        positions = torch.arange(run.start, run.stop, run.step, device=tensor.device)
+        if elements == slice(0, flat.shape[0]):
+            return flat
+        return flat[elements]
+
+    if elements.step:
+        positions = torch.arange(elements.start, elements.stop, elements.step, device=tensor.device)
         return tensor[torch.unravel_index(positions, tensor.shape)]
-    inner = tensor[0].numel()
-    first, last = run.start // inner, (run.stop - 1) // inner
-    shifted = slice(run.start - first * inner, run.stop - first * inner)
-    if first == last:
-        return _flat_run(tensor[first], shifted)
-    head, tail = slice(shifted.start, inner), slice(0, run.stop - last * inner)
-    return torch.cat(
-        [_flat_run(tensor[first], head), tensor[first + 1 : last].flatten(), _flat_run(tensor[last], tail)]
-    )
+
+    # Along the first dimension, the slice covers the end of one row, some whole rows, and the beginning of another.
+    row_size = tensor[0].numel()
+    first_row = elements.start // row_size
+    last_row = (elements.stop - 1) // row_size
+    start_in_first = elements.start - first_row * row_size
+    stop_in_last = elements.stop - last_row * row_size
+    if first_row == last_row:
+        return _slice_flattened(tensor[first_row], slice(start_in_first, stop_in_last))
+
+    head = _slice_flattened(tensor[first_row], slice(start_in_first, row_size))
+    middle = tensor[first_row + 1 : last_row].flatten()
+    tail = _slice_flattened(tensor[last_row], slice(0, stop_in_last))
+    return torch.cat([head, middle, tail])

@@ -1,4 +1,4 @@
-"""The operations on a round's updates. Each takes and gives a few numbers per client."""
+"""`Passes`: the operations on a round's updates. Each takes and returns only a few numbers for each client."""
 
 import math
 import zlib
@@ -10,33 +10,45 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.passes import compiled
 from robustagg.passes.choice import Choice, pick_columns, read_picks
 from robustagg.passes.columns import Columns, Rows
+from robustagg.passes.compiled import split_by_backend
 from robustagg.passes.plain import PlainPasses
 from robustagg.passes.plan import ORIGIN, RESULT, Plan
-from robustagg.passes.ranges import times_power_of_two
+from robustagg.passes.tensors import has_full_float32_matmul, times_power_of_two
 from robustagg.solver.cloud import coordinate_median
 
 Source = Rows
-"""One entry of every client, by the client's index."""
+"""One entry of every client's update, by the client's index."""
 Pool = Callable[[Tensor, Literal["sum", "max", "join"]], Tensor]
-"""Merges this process's findings with those from the columns that others hold."""
+"""Merges this process's partial result with those of the processes that hold the other columns."""
 
 SAMPLED_COLUMNS = 48
+"""About how many evenly spaced columns are read to guess the centre, or to make a seed."""
 _SORTED_ELEMENTS = 1 << 17
-_SMALL = 1 << 16
-"""Up to this many numbers in all, float64 costs nothing."""
+"""The size of a block whose columns are to be sorted."""
+_FLOAT64_IS_FREE = 1 << 16
+"""Up to this many numbers in all, float64 takes no longer than float32."""
 _LARGEST_PLAIN_UNIT = 60
+"""A smaller power of two can be multiplied into the coefficients without leaving float32's range."""
 
 
 class Passes:
-    """Reads `sources` and writes `outputs`. All results are on the CPU.
+    """The operations that read a round's updates and write its result.
+
+    What they return is on the CPU. A plan's *row* is centred and scaled as the `Plan` says.
+
+    With `pool`, each process holds some of the columns. Every process must then call the same methods in the same
+    order, and a method must call the pool equally often on all of them, whatever columns they hold.
 
     Args:
-        extras: The entries of the rows that are no clients, such as ORIGIN. One that is missing is zero.
-        groups: The parameters, in groups that are measured apart. The other outputs are statistics.
-        unbounded: Statistics that may hold inf.
+        sources: The clients' updates, by the entry's key.
+        extras: The entries of the extra rows, such as ORIGIN. An entry that is missing is zero.
+        outputs: A contiguous tensor for each entry of the result.
+        groups: The keys of the parameters, in groups that are measured apart. The other outputs are *statistics*,
+            which take the coordinate-wise median.
+        unbounded: The keys of the statistics that may hold inf.
+        pool: Merges partial results across processes.
     """
 
     def __init__(
@@ -48,119 +60,179 @@ class Passes:
         unbounded: Collection[Hashable],
         pool: Pool | None = None,
     ) -> None:
-        self._sources, self._extras, self._outputs = sources, {**extras, RESULT: outputs}, outputs
+        self.groups = groups
+        self._sources = sources
+        self._extras = {**extras, RESULT: outputs}
+        self._outputs = outputs
+        self._unbounded = set(unbounded)
         self._pooled = pool is not None
-        self._pool: Pool = pool or (lambda partial, _: partial)
-        self.groups, self._unbounded = groups, set(unbounded)
-        self._latest: tuple[Plan, list[PlainPasses]] | None = None
+        self._pool: Pool = pool or _pool_alone
+        self._cached_plan: Plan | None = None
+        self._cached_parts: list[PlainPasses] = []
+        # The state of `probe` and `extend`: each group's last probe, the basis, and the direction to add to it next.
         self._probes: dict[int, Tensor] = {}
         self._basis: np.ndarray = np.empty((0, 0))
+        self._direction: np.ndarray = np.empty(0)
 
     def dimensions(self, group: int) -> float:
-        """No more coordinates than this are needed for the updates."""
-        return math.inf if self._pooled else self._width(group)
+        """Return an upper bound on the dimension of the space that a group's updates span."""
+        if self._pooled:
+            return math.inf
+        return self._width(group)
 
     def group_sizes(self) -> list[int]:
-        widths = torch.tensor([self._width(group) for group in range(len(self.groups))], device="cpu")
-        return self._pool(widths, "sum").tolist()
+        """Return the number of parameters in each group, over all processes."""
+        widths = [self._width(group) for group in range(len(self.groups))]
+        return self._pool(torch.tensor(widths, device="cpu"), "sum").tolist()
 
     def prefers_float64(self, clients: int, group: int) -> bool:
-        """Whether float32 products would lose digits, or save no time."""
+        """Return whether float32 products of this many clients would lose digits, or would save no time."""
         outputs = [self._outputs[key] for key in self.groups[group]]
-        lossy = any(out.dtype == torch.float64 for out in outputs)
-        lossy = lossy or not all(map(_float32_is_exact, {out.device.type for out in outputs}))
-        return self._anywhere(lossy or clients * self._width(group) <= _SMALL)
+        loses_digits = any(out.dtype == torch.float64 for out in outputs)
+        if not loses_digits:
+            device_types = {out.device.type for out in outputs}
+            loses_digits = not all(map(has_full_float32_matmul, device_types))
+        return self._anywhere(loses_digits or clients * self._width(group) <= _FLOAT64_IS_FREE)
 
     def non_finite(self, rows: Sequence[int], group: int | None) -> list[int]:
-        """Those of these rows that hold NaN or inf in that group, or else in their statistics."""
+        """Return those of `rows` that hold NaN or inf in a group or, if that is None, in their bounded statistics."""
         keys = self._statistics(floating=True, bounded=True) if group is None else self.groups[group]
         if not keys and not self._pooled:
             return []
-        wide = any(self._outputs[key].dtype == torch.float64 for key in keys)
-        found = torch.zeros(len(rows), dtype=torch.float64, device="cpu")
-        for block in self._columns(keys, rows).read(torch.float64 if wide else torch.float32):
-            found += block.values.mul_(0).sum(1).cpu()
-        return [rows[row] for row in self._pool(found, "sum").isnan().nonzero()[:, 0].tolist()]
+
+        has_float64 = any(self._outputs[key].dtype == torch.float64 for key in keys)
+        dtype = torch.float64 if has_float64 else torch.float32
+        totals = torch.zeros(len(rows), dtype=torch.float64, device="cpu")
+        for block in self._columns(keys, rows).read(dtype):
+            totals += block.values.mul_(0).sum(1).cpu()  # Zero times NaN or inf is NaN, and times all else is 0.
+        positions = self._pool(totals, "sum").isnan().nonzero()[:, 0].tolist()
+        return [rows[position] for position in positions]
 
     def excuse_infinities(self, clients: Sequence[int]) -> bool:
-        """Make statistics of the entries where most clients hold inf in the same places, and say if there were any.
+        """Make unbounded statistics of the entries in which most clients hold inf in the same places.
 
-        Those are buffers, such as an attention mask, unless the origin is finite there or no parameter would be left.
+        Such entries are buffers, such as an attention mask, unless the origin is finite there or no parameter would be
+        left. Returns whether any entry was changed.
         """
         parameters = {key for group in self.groups for key in group}
-        masks = {
-            key for key in (*parameters, *self._statistics(floating=True, bounded=True)) if self._is_mask(key, clients)
-        }
-        masks = masks if self._anywhere(bool(parameters - masks)) else set()
+        candidates = [*parameters, *self._statistics(floating=True, bounded=True)]
+        masks = {key for key in candidates if _is_mask(self._sources[key], self._extras[ORIGIN].get(key), clients)}
+        leaves_a_parameter = self._anywhere(bool(parameters - masks))
+        if not leaves_a_parameter:
+            masks = set()
+
         self.groups = [[key for key in group if key not in masks] for group in self.groups]
-        self._unbounded, self._latest = self._unbounded | masks, None
+        self._unbounded |= masks
+        self._cached_plan = None
+        self._cached_parts = []
         return self._anywhere(bool(masks))
 
     def distances_from_middle(self, plan: Plan, weights: Tensor, sampled: bool) -> Tensor:
-        """Each client's L1 distance from the coordinate-wise median, over a few columns or over all."""
+        """Return each client's L1 distance from the coordinate-wise median, over a few columns or over all."""
         columns = self._columns(self.groups[plan.group], plan.clients)
         if sampled:
-            return self._pool(distances_from_middle(columns.sample(SAMPLED_COLUMNS), weights), "sum")
-        blocks = columns.read(torch.float64, 2 * _SORTED_ELEMENTS, on_cpu=True)
-        return self._pool(sum((distances_from_middle(block.values, weights) for block in blocks), weights * 0), "sum")
+            distances = distances_from_middle(columns.sample(SAMPLED_COLUMNS), weights)
+        else:
+            distances = weights * 0
+            for block in columns.read(torch.float64, 2 * _SORTED_ELEMENTS, on_cpu=True):
+                distances = distances + distances_from_middle(block.values, weights)
+        return self._pool(distances, "sum")
 
     def sample(self, clients: Sequence[int], seed: int | None, count: int) -> tuple[Choice, np.ndarray]:
-        """The clients' differences from the origin, in about `count` random columns.
+        """Return a choice of about `count` random columns, and the clients' differences from the origin in them.
 
-        Without a seed, one is drawn from the updates' own digits: the run can be repeated, yet no client can know it.
+        If `seed` is None, one is made from the updates' own digits. So a run can be repeated, yet no client can know
+        the seed in advance.
         """
-        columns, (width,) = self._columns(keys := self.groups[0], clients), self.group_sizes()
+        keys = self.groups[0]
+        columns = self._columns(keys, clients)
+        (total_width,) = self.group_sizes()
         if seed is None:
-            digits = np.sort(np.frexp(columns.sample(SAMPLED_COLUMNS).numpy())[0], axis=None)
-            seed = int(self._pool(torch.tensor([zlib.crc32(digits.tobytes())], device="cpu"), "sum"))
-        own = -(-count * columns.width // max(width, 1))
-        picks = pick_columns(seed, own, tuple(out.numel() for out in columns.outputs))
-        wide = self._anywhere(any(out.dtype == torch.float64 for out in columns.outputs))
+            checksum = torch.tensor([_checksum(columns)], device="cpu")
+            seed = int(self._pool(checksum, "sum"))
+
+        # This process samples in proportion to the columns that it holds, rounded up.
+        local_count = -(-count * columns.width // max(total_width, 1))
+        sizes = tuple(out.numel() for out in columns.outputs)
+        picks = pick_columns(seed, local_count, sizes)
+
+        has_float64 = self._anywhere(any(out.dtype == torch.float64 for out in columns.outputs))
+        dtype = np.float64 if has_float64 else np.float32
         origins = [self._extras[ORIGIN].get(key) for key in keys]
-        found = read_picks(picks, columns.sources, origins, len(clients), np.float64 if wide else np.float32)
-        return Choice(seed, count, width), self._pool(torch.from_numpy(found), "join").numpy()
+        local_sample = read_picks(picks, columns.sources, origins, len(clients), dtype)
+        sample = self._pool(torch.from_numpy(local_sample), "join").numpy()
+        return Choice(seed, count, total_width), sample
 
     def peaks(self, plan: Plan, rows: Sequence[int]) -> Tensor:
-        """The largest unscaled magnitude in these rows of the plan, which ascend; inf stands for NaN too."""
-        few = plan._replace(rows=tuple(plan.rows[row] for row in (plan.centre, *rows)), centre=0, exponents=None)
-        peaks = PlainPasses(self._columns(self.groups[plan.group], few.rows), few).peaks()
-        return self._pool(peaks.nan_to_num_(torch.inf, torch.inf), "max")[1:]
+        """Return the largest unscaled magnitude in each of some rows, with inf for a row that holds NaN.
+
+        `rows` are ascending positions in `plan.rows`.
+        """
+        centre_and_rows = tuple(plan.rows[row] for row in (plan.centre, *rows))
+        unscaled_plan = plan._replace(rows=centre_and_rows, centre=0, exponents=None)
+        columns = self._columns(self.groups[plan.group], centre_and_rows)
+        peaks = PlainPasses(columns, unscaled_plan).peaks()
+        peaks.nan_to_num_(nan=torch.inf, posinf=torch.inf)
+        return self._pool(peaks, "max")[1:]
 
     def products(self, plan: Plan) -> Tensor:
-        """The Gram matrix of the plan's rows, or only its diagonal if the plan is streaming."""
-        first, *others = (part.dots(None) if plan.streaming else part.gram() for part in self._parts(plan))
+        """Return the Gram matrix of the plan's rows, or only its diagonal if the plan is streaming."""
+        first, *others = [part.dots(None) if plan.streaming else part.gram() for part in self._parts(plan)]
         return self._pool(sum(others, first), "sum")
 
     def probe(self, plan: Plan, coefficients: Tensor, afresh: bool) -> float:
-        """Work out Σ coefficient × row, and give its distance from the directions that `extend` has added since."""
-        probe = self._probes[plan.group] = _joined([part.weighted_sum(coefficients) for part in self._parts(plan)])
-        # einsum keeps to this thread. torch's and BLAS's other threads would go on spinning beside the next pass.
-        self._basis, outside = np.empty((0, len(probe))) if afresh else self._basis, probe.numpy().copy()
-        # Twice, since what remains may be no larger than the first round's rounding.
-        for _ in range(0 if afresh else 2):
-            overlap = self._pool(torch.from_numpy(np.einsum("kd,d->k", self._basis, outside)), "sum")
-            outside -= np.einsum("kd,k->d", self._basis, overlap.numpy())
-        length = math.sqrt(self._pool(torch.tensor(np.einsum("d,d", outside, outside), device="cpu"), "sum"))
-        self._direction = np.divide(outside, length or 1, out=outside)
+        """Compute the *probe*, Σ coefficient × row, and return its distance from the span of the basis.
+
+        The basis holds the orthonormal directions that `extend` has added. `afresh` empties it first, so the result is
+        then the probe's length. The probe itself is kept for `extend`, `combine` and `write_probe`.
+        """
+        probe = _concatenate([part.weighted_sum(coefficients) for part in self._parts(plan)])
+        self._probes[plan.group] = probe
+
+        # einsum keeps to this thread. The other threads of torch or BLAS would go on spinning beside the next pass.
+        remainder = probe.numpy().copy()
+        if afresh:
+            self._basis = np.empty((0, len(probe)))
+        else:
+            # Gram-Schmidt is done twice, since what remains may be no larger than the first time's rounding error.
+            for _ in range(2):
+                local_overlaps = np.einsum("kd,d->k", self._basis, remainder)
+                overlaps = self._pool(torch.from_numpy(local_overlaps), "sum")
+                remainder -= np.einsum("kd,k->d", self._basis, overlaps.numpy())
+
+        local_square = torch.tensor(np.einsum("d,d", remainder, remainder), device="cpu")
+        length = math.sqrt(self._pool(local_square, "sum"))
+        self._direction = np.divide(remainder, length or 1, out=remainder)
         return length
 
     def extend(self, plan: Plan, coordinates: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Add the last probe's direction to the rows' coordinates. In float64, give the squared heights above them."""
+        """Add the last probe's new direction to the basis, given the rows' (rows, k) coordinates in the basis so far.
+
+        Returns:
+            The rows' (rows, k + 1) coordinates, and their squared distances from the span of the basis. The distances
+            are None unless the plan is in float64.
+        """
         self._basis = np.vstack([self._basis, self._direction])
-        parts = self._with_parts(plan, torch.from_numpy(self._basis))
-        along = torch.stack([part.dots(basis[-1]) for part, basis in parts]).sum(0)
-        coordinates = torch.column_stack([coordinates, self._pool(along, "sum")])
+        parts = self._split_among_parts(plan, torch.from_numpy(self._basis))
+        along_direction = torch.stack([part.dots(basis[-1]) for part, basis in parts]).sum(0)
+        coordinates = torch.column_stack([coordinates, self._pool(along_direction, "sum")])
         if plan.dtype != torch.float64:
             return coordinates, None
-        heights = torch.stack([part.squared_heights(basis, coordinates) for part, basis in parts]).sum(0)
-        return coordinates, self._pool(heights, "sum")
+
+        squared_heights = torch.stack([part.squared_heights(basis, coordinates) for part, basis in parts]).sum(0)
+        return coordinates, self._pool(squared_heights, "sum")
 
     def combine(self, plan: Plan, coefficients: Tensor | float, unit: int) -> None:
-        """Write centre + 2**unit × Σ coefficient × row. A single number divides the last probe, which saves a pass."""
+        """Write centre + 2**unit × Σ coefficient × row to the outputs.
+
+        If `coefficients` is a single number, the sum is the last probe divided by that number, which saves a pass.
+        """
         if not isinstance(coefficients, Tensor):
-            for part, offset in self._with_parts(plan, self._probes.pop(plan.group).div_(coefficients)):
+            weighted_sum = self._probes.pop(plan.group).div_(coefficients)
+            for part, offset in self._split_among_parts(plan, weighted_sum):
                 part.write_offset(offset, unit)
             return
+
         for part in self._parts(plan):
             if abs(unit) < _LARGEST_PLAIN_UNIT:
                 part.combine(coefficients * 2.0**unit)
@@ -168,82 +240,108 @@ class Passes:
                 part.write_offset(part.weighted_sum(coefficients), unit)
 
     def write_probe(self, plan: Plan, unit: int) -> None:
-        """Write 2**unit × the last probe, without the centre."""
-        for part, vector in self._with_parts(plan, times_power_of_two(self._probes.pop(plan.group), unit)):
-            for out, values in zip(
-                part.columns.outputs, vector.split([out.numel() for out in part.columns.outputs]), strict=True
-            ):
+        """Write 2**unit × the last probe to the outputs, without adding the centre."""
+        scaled_probe = times_power_of_two(self._probes.pop(plan.group), unit)
+        for part, vector in self._split_among_parts(plan, scaled_probe):
+            outputs = part.columns.outputs
+            sizes = [out.numel() for out in outputs]
+            for out, values in zip(outputs, vector.split(sizes), strict=True):
+                # Another device may lack float64, so its values are converted before they move.
                 out.view(-1).copy_(values if out.is_cpu else values.to(out.dtype))
 
     def write_statistics(self, clients: Sequence[int], weights: Tensor) -> None:
-        for floating, dtype in ((True, torch.float64), (False, torch.int64)):
-            if keys := self._statistics(floating):
-                columns = self._columns(keys, clients)
-                for block in columns.read(dtype, _SORTED_ELEMENTS, on_cpu=True):
-                    columns.write(block, coordinate_median(block.values, weights))
+        """Write the clients' weighted coordinate-wise median to the outputs that are statistics."""
+        for dtype in (torch.float64, torch.int64):
+            keys = self._statistics(floating=dtype.is_floating_point)
+            if not keys:
+                continue
+            columns = self._columns(keys, clients)
+            for block in columns.read(dtype, _SORTED_ELEMENTS, on_cpu=True):
+                columns.write(block, coordinate_median(block.values, weights))
 
     def _parts(self, plan: Plan) -> list[PlainPasses]:
-        """The plan's entries that the kernels can read, and the rest."""
-        if self._latest is None or self._latest[0] != plan:
-            whole = self._columns(self.groups[plan.group], plan.rows)
-            parts = [PlainPasses(whole, plan)]
-            on_cpu = any(out.is_cpu for out in whole.outputs)
-            if whole.rows * whole.width > compiled.SMALLEST and on_cpu and compiled.is_available():
-                readable = list(map(compiled.is_addressable, whole.sources, whole.outputs))
-                halves = {
-                    compiled.CompiledPasses: whole.only(readable),
-                    PlainPasses: whole.only([not each for each in readable]),
-                }
-                parts = [kind(columns, plan) for kind, columns in halves.items() if columns.width]
-            self._latest = plan, parts
-        return self._latest[1]
+        """Return the passes over the plan's columns: those that the kernels can read, and the rest."""
+        if plan != self._cached_plan:
+            columns = self._columns(self.groups[plan.group], plan.rows)
+            self._cached_parts = split_by_backend(columns, plan)
+            self._cached_plan = plan
+        return self._cached_parts
 
-    def _with_parts(self, plan: Plan, vectors: Tensor) -> list[tuple[PlainPasses, Tensor]]:
+    def _split_among_parts(self, plan: Plan, vectors: Tensor) -> list[tuple[PlainPasses, Tensor]]:
+        """Pair each part with its own columns of `vectors`, whose columns are in the order of the parts."""
         parts = self._parts(plan)
-        return list(zip(parts, vectors.split([part.columns.width for part in parts], dim=-1), strict=True))
+        widths = [part.columns.width for part in parts]
+        return list(zip(parts, vectors.split(widths, dim=-1), strict=True))
 
     def _columns(self, keys: Sequence[Hashable], rows: Sequence[int]) -> Columns:
-        def rows_of(key: Hashable) -> Rows:
-            source = self._sources[key]
-            if len(rows) == len(source) and tuple(rows) == tuple(range(len(source))):
-                return source
-            return [self._extras[row].get(key) if row < 0 else source[row] for row in rows]
+        """Return the matrix of these entries and these rows, which are clients' indices or extra rows."""
+        sources = [self._select_rows(key, rows) for key in keys]
+        outputs = [self._outputs[key] for key in keys]
+        return Columns(sources, outputs, len(rows))
 
-        return Columns([rows_of(key) for key in keys], [self._outputs[key] for key in keys], len(rows))
+    def _select_rows(self, key: Hashable, rows: Sequence[int]) -> Rows:
+        source = self._sources[key]
+        if len(rows) == len(source) and tuple(rows) == tuple(range(len(source))):
+            return source
+        return [self._extras[row].get(key) if row < 0 else source[row] for row in rows]
 
     def _width(self, group: int) -> int:
         return sum(self._outputs[key].numel() for key in self.groups[group])
 
     def _statistics(self, floating: bool, bounded: bool = False) -> list[Hashable]:
-        left_out = {key for group in self.groups for key in group}.union(self._unbounded if bounded else ())
+        """Return the keys of the floating-point statistics, or of the others. `bounded` leaves out the unbounded."""
+        left_out = {key for group in self.groups for key in group}
+        if bounded:
+            left_out |= self._unbounded
         return [
             key for key, out in self._outputs.items() if key not in left_out and out.is_floating_point() == floating
         ]
 
-    def _anywhere(self, true: bool) -> bool:
-        return bool(self._pool(torch.tensor([float(true)], device="cpu"), "max")) if self._pooled else true
-
-    def _is_mask(self, key: Hashable, clients: Sequence[int]) -> bool:
-        if (start := self._extras[ORIGIN].get(key)) is not None and not start.isinf().any():
-            return False
-        tensors = (tensor for client in clients if (tensor := self._sources[key][client]) is not None)
-        odd = (tensor for tensor in tensors if not tensor.sum().isfinite() and not tensor.isnan().any())
-        places = Counter(hash(mask.cpu().numpy().tobytes()) for tensor in odd if (mask := tensor.isinf()).any())
-        return 2 * max(places.values(), default=0) > len(clients)
+    def _anywhere(self, condition: bool) -> bool:
+        """Return whether the condition holds in any process."""
+        if not self._pooled:
+            return condition
+        flag = torch.tensor([float(condition)], device="cpu")
+        return bool(self._pool(flag, "max"))
 
 
 def distances_from_middle(values: Tensor, weights: Tensor) -> Tensor:
-    """Absolute values are summed, since squares would overflow or vanish at scales that the updates may have."""
+    """Return each row's L1 distance from the weighted coordinate-wise median of a (rows, columns) tensor on the CPU.
+
+    The distance is not Euclidean, because squares would overflow or vanish at scales that the updates may have.
+    """
     with np.errstate(all="ignore"):
-        return torch.from_numpy(np.abs(values.numpy() - coordinate_median(values, weights).numpy()).sum(1))
+        differences = values.numpy() - coordinate_median(values, weights).numpy()
+        return torch.from_numpy(np.abs(differences).sum(1))
 
 
-def _joined(vectors: list[Tensor]) -> Tensor:
+def _is_mask(source: Source, origin: Tensor | None, clients: Sequence[int]) -> bool:
+    """Return whether most clients hold inf in the same places of an entry, whose origin, if any, holds inf too."""
+    if origin is not None and not origin.isinf().any():
+        return False
+
+    clients_by_pattern: Counter[int] = Counter()
+    for client in clients:
+        tensor = source[client]
+        if tensor is None or tensor.sum().isfinite() or tensor.isnan().any():
+            continue
+        infinite = tensor.isinf()
+        if infinite.any():  # The sum may merely have overflowed.
+            clients_by_pattern[hash(infinite.cpu().numpy().tobytes())] += 1
+    return 2 * max(clients_by_pattern.values(), default=0) > len(clients)
+
+
+def _checksum(columns: Columns) -> int:
+    """Return a checksum of a few columns, which depends neither on the order of the rows nor on powers of two."""
+    mantissas, _ = np.frexp(columns.sample(SAMPLED_COLUMNS).numpy())
+    return zlib.crc32(np.sort(mantissas, axis=None).tobytes())
+
+
+def _concatenate(vectors: list[Tensor]) -> Tensor:
+    """Join vectors, without copying a single one."""
     return vectors[0] if len(vectors) == 1 else torch.cat(vectors)
 
 
-def _float32_is_exact(device_type: str) -> bool:
-    """False if torch may multiply float32 in TF32 or bfloat16. Turning that off would affect other threads."""
-    backend = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
-    precision = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
-    return (precision or torch.get_float32_matmul_precision()) in ("none", "ieee", "highest")
+def _pool_alone(partial: Tensor, operation: str) -> Tensor:
+    """The `Pool` of a process that holds all the columns."""
+    return partial

@@ -1,53 +1,77 @@
-"""How the passes are to read the updates."""
+"""The `Plan`, which says how the passes are to read the updates."""
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+# The extra rows. These negative numbers stand where a client's index is expected.
 ORIGIN = -1
-"""Stands for the origin where a client's index is expected."""
+"""The origin: the model that the clients started from."""
 STEP = -2
-"""Stands for a gradient. It is a direction and not a point, so no centre is subtracted from it."""
+"""A gradient, in a backward pass. It is a direction and not a point, so the centre is not subtracted from it."""
 REFERENCE = -3
-"""Stands for the server's own update."""
+"""The server's own update."""
 RESULT = -4
-"""Stands for what has been written to the outputs."""
+"""What has been written to the outputs."""
+_MOST_EXTRA_ROWS = 3
+"""No plan has more extra rows than this."""
+
 LARGEST_EXPONENT = {torch.float32: 120, torch.float64: 1000}
+"""The largest magnitude of an item of `Plan.exponents`, by the plan's dtype."""
 WORST_ROUNDING = 64
-"""The most that a product errs by, in units of the dtype's epsilon. It usually errs by less than 1."""
+"""The most that an inner product errs by, in units of the dtype's epsilon. It usually errs by less than 1."""
 
 
 class Plan(NamedTuple):
-    """Row i is (the update of rows[i] − the centre) / 2**exponents[i], in `dtype`."""
+    """Which rows a pass reads, and how. Row i is (the update of rows[i] − the centre) / 2**exponents[i].
+
+    Attributes:
+        rows: The clients' indices, and then any extra rows, such as ORIGIN. STEP must come last.
+        dtype: The precision of the arithmetic, float32 or float64.
+        streaming: Whether to measure only the rows' lengths and not their Gram matrix. The streaming route, in
+            `geometry/subspace.py`, then finds the directions that it needs.
+        centre: The position in `rows` of the update that is subtracted from all of them.
+        exponents: For each row, the power of two that keeps its squares within the dtype's range. None means no
+            scaling.
+        attempt: How many plans before this one proved too coarse.
+        group: Which group of entries to read, as an index into `Passes.groups`.
+    """
 
     rows: tuple[int, ...]
-    """The clients, and then perhaps ORIGIN and other rows that are no clients. STEP comes last."""
     dtype: torch.dtype
     streaming: bool = False
-    """Measure only lengths, and leave the directions to the subspace route."""
     centre: int = 0
-    """The row to measure from."""
     exponents: tuple[float, ...] | None = None
     attempt: int = 0
-    """How many plans before this one proved too coarse."""
     group: int = 0
-    """Which group of entries."""
 
     @property
     def with_origin(self) -> bool:
+        """Whether ORIGIN or another extra row follows the clients."""
         return self.rows[-1] < 0
 
     @property
     def clients(self) -> tuple[int, ...]:
-        return self.rows[: len(self.rows) - sum(row < 0 for row in self.rows[-3:])]
+        """The clients' indices, without the extra rows."""
+        extra_rows = [row for row in self.rows[-_MOST_EXTRA_ROWS:] if row < 0]
+        return self.rows[: len(self.rows) - len(extra_rows)]
 
     def factors(self) -> np.ndarray | None:
-        """a, b and c for each row, which is then (update × a − centre × b) × c. None if they are all 1."""
-        if self.exponents is None and self.rows[-1] != STEP:
+        """Return the (rows, 3) factors that scale the rows, or None if they would all be 1.
+
+        With its three factors, a row is (update × update_factor − centre × centre_factor) × difference_factor.
+        """
+        has_step = self.rows[-1] == STEP
+        if self.exponents is None and not has_step:
             return None
-        scales = np.exp2(-np.array(self.exponents or [0.0] * len(self.rows)))
-        # Rows that shrink do so first, since the subtraction itself could overflow.
-        factors = np.column_stack([scales.clip(max=1), scales.clip(max=1), scales.clip(min=1)])
-        factors[-1, 1] *= self.rows[-1] != STEP
+
+        exponents = self.exponents or [0.0] * len(self.rows)
+        scales = np.exp2(-np.array(exponents))
+        # A row that shrinks does so before the subtraction, which could overflow. A row that grows does so after it.
+        before_subtracting = scales.clip(max=1)
+        after_subtracting = scales.clip(min=1)
+        factors = np.column_stack([before_subtracting, before_subtracting, after_subtracting])
+        if has_step:
+            factors[-1, 1] = 0  # The centre is not subtracted from STEP.
         return factors

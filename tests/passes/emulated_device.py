@@ -1,6 +1,7 @@
-"""A device that is not the CPU and, like Apple's, has no float64. Run as a script, since it cannot be taken back.
+"""A device that is not the CPU and, like Apple's, has no float64.
 
 It also refuses what CUDA refuses under `use_deterministic_algorithms(True)`, and any mixing with CPU tensors.
+This file runs as a script in a process of its own, since a device cannot be unregistered.
 """
 
 import networkx as nx
@@ -11,10 +12,14 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 from robustagg import AdaptiveClipping, Reputation, aggregate
 
 _setup_privateuseone_for_python_backend("toy")
-DEVICE, aten = torch.device("toy", 0), torch.ops.aten
+aten = torch.ops.aten
+DEVICE = torch.device("toy", 0)
+NOT_DETERMINISTIC_ON_CUDA = (aten.nanmedian, aten.median, aten.cumsum)
 
 
 class Toy(torch.Tensor):
+    """A tensor that claims to be on the device, and keeps its values in the CPU tensor `inner`."""
+
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     @staticmethod
@@ -31,23 +36,36 @@ class Toy(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, function, types, arguments=(), keywords=None):
         keywords = dict(keywords or {})
-        assert function.overloadpacket not in (aten.nanmedian, aten.median, aten.cumsum), function
-        given = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]
-        assert function is aten.copy_.default or all(isinstance(each, Toy) or not each.ndim for each in given), function
-        devices = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, torch.device)]
-        leaving = (devices and devices[0].type == "cpu") or (
-            function is aten.copy_.default and not isinstance(arguments[0], Toy)
-        )
+        leaves = tree_leaves((arguments, keywords))
+        is_copy = function is aten.copy_.default
+        assert function.overloadpacket not in NOT_DETERMINISTIC_ON_CUDA, function
+        assert is_copy or not any(map(is_cpu_array, leaves)), function
 
-        def plain(leaf):
-            return (
-                leaf.inner if isinstance(leaf, Toy) else torch.device("cpu") if isinstance(leaf, torch.device) else leaf
-            )
+        result = function(*tree_map(unwrap, arguments), **tree_map(unwrap, keywords))
 
-        result = function(*tree_map(plain, arguments), **tree_map(plain, keywords))
-        return (
-            result if leaving else tree_map(lambda leaf: Toy(leaf) if isinstance(leaf, torch.Tensor) else leaf, result)
-        )
+        devices = [leaf for leaf in leaves if isinstance(leaf, torch.device)]
+        moves_to_cpu = bool(devices) and devices[0].type == "cpu"
+        copies_to_cpu = is_copy and not isinstance(arguments[0], Toy)
+        if moves_to_cpu or copies_to_cpu:
+            return result
+        return tree_map(wrap, result)
+
+
+def is_cpu_array(leaf):
+    """Scalar tensors do not count, since every device accepts them."""
+    return isinstance(leaf, torch.Tensor) and not isinstance(leaf, Toy) and leaf.ndim > 0
+
+
+def wrap(leaf):
+    return Toy(leaf) if isinstance(leaf, torch.Tensor) else leaf
+
+
+def unwrap(leaf):
+    if isinstance(leaf, Toy):
+        return leaf.inner
+    if isinstance(leaf, torch.device):
+        return torch.device("cpu")
+    return leaf
 
 
 LIBRARY = torch.library.Library("aten", "IMPL")
@@ -59,19 +77,25 @@ LIBRARY.impl(
 )
 
 
-def check(n, d, weights=None, spoil=None, options=dict):
+def model_update(index, values, move):
+    """Return a model with two parameters and two statistics, each passed through `move`."""
+    update = {"w": values[3:], "running_var": values[:1].abs(), "b": values[1:3], "n": torch.tensor(index)}
+    return {key: move(tensor) for key, tensor in update.items()}
+
+
+def check(n, d, weights=None, faulty_value=0, make_options=dict):
+    """Require the same result on the device as on the CPU. Client 0 sends `faulty_value` in one place."""
     points = torch.randn(n, d, generator=torch.Generator().manual_seed(0))
-    points[0, 1] = spoil or 0
+    points[0, 1] = faulty_value
 
-    def run(move):
-        updates = [
-            {"w": move(row[3:]), "running_var": move(row[:1].abs()), "b": move(row[1:3]), "n": move(torch.tensor(i))}
-            for i, row in enumerate(points)
-        ]
-        chosen = options()
-        return [aggregate(updates, weights, origin=updates[-1], **chosen) for _ in range(2)][-1]
+    def second_round(move):
+        updates = [model_update(index, values, move) for index, values in enumerate(points)]
+        options = make_options()
+        aggregate(updates, weights, origin=updates[-1], **options)
+        return aggregate(updates, weights, origin=updates[-1], **options)
 
-    result, expected = run(Toy), run(lambda tensor: tensor)
+    result = second_round(Toy)
+    expected = second_round(lambda tensor: tensor)
     assert {value.device for value in result.value.values()} == {DEVICE}
     torch.testing.assert_close({key: value.cpu() for key, value in result.value.items()}, expected.value)
     assert result.rejected == expected.rejected
@@ -80,9 +104,9 @@ def check(n, d, weights=None, spoil=None, options=dict):
 if __name__ == "__main__":
     check(7, 20)
     check(7, 20_000, weights=range(1, 8))
-    check(7, 20_000, spoil=torch.nan)
-    check(7, 20_000, spoil=1e30)
+    check(7, 20_000, faulty_value=torch.nan)
+    check(7, 20_000, faulty_value=1e30)
     check(260, 400)
-    check(7, 20_000, options=lambda: {"pre": [AdaptiveClipping(1)], "graph": nx.cycle_graph})
-    check(7, 20_000, options=lambda: {"reputation": Reputation()})
-    check(7, 20_000, options=lambda: {"groups": "entries"})
+    check(7, 20_000, make_options=lambda: {"pre": [AdaptiveClipping(1)], "graph": nx.cycle_graph})
+    check(7, 20_000, make_options=lambda: {"reputation": Reputation()})
+    check(7, 20_000, make_options=lambda: {"groups": "entries"})

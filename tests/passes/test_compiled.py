@@ -14,19 +14,25 @@ import torch
 import robustagg
 from robustagg import aggregate
 
-START = """
+PREAMBLE = """
 import os, sys, warnings, torch, robustagg
 points = torch.randn(9, 200_000, generator=torch.Generator().manual_seed(0))
 """
 
 
-def python(program, folder=None, **environment):
-    subprocess.run(
-        [sys.executable, "-c", START + program], check=True, timeout=120, cwd=folder, env=os.environ | environment
-    )
+def run_python(program, folder=None, **environment):
+    """Run PREAMBLE and `program` in a new process, which must succeed."""
+    command = [sys.executable, "-c", PREAMBLE + program]
+    subprocess.run(command, check=True, timeout=120, cwd=folder, env=os.environ | environment)
+
+
+def copy_package_to(folder):
+    package = Path(robustagg.__file__).parent
+    shutil.copytree(package, folder / "robustagg", ignore=shutil.ignore_patterns("__pycache__"))
 
 
 def updates(n, seed=0):
+    """Return n updates that together are large enough for the kernels."""
     return torch.randn(n, 3_000_000 // n, generator=torch.Generator().manual_seed(seed))
 
 
@@ -36,9 +42,9 @@ def test_the_bits_do_not_depend_on_the_number_of_threads(n, monkeypatch):
     for threads in (1, 2, 3, 64):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         results.append(aggregate(updates(n)))
-    assert all(
-        torch.equal(r.value, results[0].value) and torch.equal(r.distances, results[0].distances) for r in results
-    )
+    for result in results:
+        assert torch.equal(result.value, results[0].value)
+        assert torch.equal(result.distances, results[0].distances)
 
 
 def test_calls_from_several_threads_at_once():
@@ -46,42 +52,47 @@ def test_calls_from_several_threads_at_once():
         return aggregate(updates(9, seed)).value
 
     with ThreadPoolExecutor(4) as pool:
-        assert all(torch.equal(value, median(seed)) for seed, value in enumerate(pool.map(median, range(8))))
+        for seed, value in enumerate(pool.map(median, range(8))):
+            assert torch.equal(value, median(seed))
 
 
 def test_a_forked_child_gets_the_same_result():
-    python("""
+    run_python("""
 torch.set_num_threads(2)
 expected = robustagg.aggregate(points).value.numpy()
-if not (child := os.fork()):
-    os._exit(int((robustagg.aggregate(points).value.numpy() != expected).any()))
-assert os.waitpid(child, 0)[1] == 0
+child = os.fork()
+if child == 0:
+    differs = (robustagg.aggregate(points).value.numpy() != expected).any()
+    os._exit(int(differs))
+_, status = os.waitpid(child, 0)
+assert status == 0
 """)
 
 
 def test_small_calls_load_nothing_and_a_later_process_uses_the_cache():
     aggregate(updates(9))
-    python("""
+    run_python("""
 robustagg.aggregate(points[:, :50_000])
 assert "numba" not in sys.modules
 robustagg.aggregate(points)
 from robustagg.passes.kernels import gram
-assert gram.stats.cache_hits and not gram.stats.cache_misses
+assert gram.stats.cache_hits
+assert not gram.stats.cache_misses
 """)
 
 
 def test_an_install_with_nowhere_to_write(tmp_path):
     """Files stand where the cache's folders would go, which stops root too."""
-    shutil.copytree(
-        Path(robustagg.__file__).parent, tmp_path / "robustagg", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    (blocked := tmp_path / "robustagg" / "passes" / "__pycache__").touch()
+    copy_package_to(tmp_path)
+    blocked = tmp_path / "robustagg" / "passes" / "__pycache__"
+    blocked.touch()
     program = """
 warnings.simplefilter("error")
-assert robustagg.aggregate(points).converged and os.getcwd() in robustagg.__file__
+assert robustagg.aggregate(points).converged
+assert os.getcwd() in robustagg.__file__
 assert robustagg.passes.kernels.gram.signatures
 """
-    python(program, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
+    run_python(program, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 processors")
@@ -90,30 +101,37 @@ def test_older_processors(name, features, tmp_path):
     program = """
 warnings.simplefilter("error")
 for dtype in (torch.float32, torch.float16, torch.bfloat16):
-    result, exact = robustagg.aggregate(points.to(dtype)), points.to(dtype).double()
+    result = robustagg.aggregate(points.to(dtype))
+    exact = points.to(dtype).double()
     torch.testing.assert_close(result.value, (result.influence @ exact).to(dtype))
-    pulls = torch.nn.functional.normalize(exact - result.influence @ exact, dim=1)
-    assert pulls.mean(0).norm() < 1e-4
+    # At the median, the unit vectors towards the points cancel.
+    directions = torch.nn.functional.normalize(exact - result.influence @ exact, dim=1)
+    assert directions.mean(0).norm() < 1e-4
 assert robustagg.passes.kernels.gram.signatures
 """
-    python(program, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features, NUMBA_CACHE_DIR=str(tmp_path))
+    run_python(program, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features, NUMBA_CACHE_DIR=str(tmp_path))
 
 
 def test_a_damaged_cache_is_repaired_and_a_stale_one_is_not_used(tmp_path):
-    shutil.copytree(
-        Path(robustagg.__file__).parent, tmp_path / "robustagg", ignore=shutil.ignore_patterns("__pycache__")
-    )
+    copy_package_to(tmp_path)
 
     def run(cached):
-        program = "warnings.simplefilter('error'); robustagg.aggregate(points); "
-        program += f"assert bool(robustagg.passes.kernels.gram.stats.cache_hits) is {cached}"
-        python(program, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+        program = f"""
+warnings.simplefilter("error")
+robustagg.aggregate(points)
+assert bool(robustagg.passes.kernels.gram.stats.cache_hits) is {cached}
+"""
+        run_python(program, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
 
     run(cached=False)
+
+    # Truncate one kernel's index and another's code.
     for path in [*tmp_path.rglob("*gram*.nbi"), *tmp_path.rglob("*weighted_sum*.nbc")]:
         path.write_bytes(path.read_bytes()[:20])
     run(cached=False)
     run(cached=True)
+
+    # Numba by itself would not notice a change to this file.
     with (tmp_path / "robustagg" / "passes" / "vectors.py").open("a") as source:
         source.write("# changed\n")
     run(cached=False)
@@ -124,10 +142,12 @@ def test_a_damaged_cache_is_repaired_and_a_stale_one_is_not_used(tmp_path):
     [('sys.modules["numba"] = None', "Reinstall"), ('os.environ["NUMBA_DISABLE_JIT"] = "1"', "Unset")],
 )
 def test_without_kernels_the_plain_path_serves_and_says_so_once(breakage, remedy):
-    python(f"""
+    run_python(f"""
 {breakage}
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    assert robustagg.aggregate(points).converged and robustagg.aggregate(points).converged
-assert ["{remedy}" in str(each.message) for each in caught] == [True]
+    assert robustagg.aggregate(points).converged
+    assert robustagg.aggregate(points).converged
+assert len(caught) == 1
+assert "{remedy}" in str(caught[0].message)
 """)

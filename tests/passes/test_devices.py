@@ -1,3 +1,5 @@
+"""Devices other than the CPU, by way of the one that `emulated_device.py` makes."""
+
 import subprocess
 import sys
 from pathlib import Path
