@@ -18,8 +18,8 @@ _SMALLEST_TELLING_GROUP = 10
 
 def combine(passes: Passes, decisions: Sequence[Decision], batch: UpdateBatch) -> Aggregation:
     """Write each group's result into the passes' outputs. The report's `value` is left for the caller to fill in."""
-    for geometry, _, recipe, _ in decisions:
-        passes.combine(geometry.plan, recipe, geometry.unit)
+    for geometry, _, row_coefficients, _ in decisions:
+        passes.combine(geometry.plan, row_coefficients, geometry.unit)
     passes.write_statistics(batch.clients, batch.shares)
 
     count, medians, judgement = len(batch.clients), [each.median for each in decisions], decisions[0].judgement

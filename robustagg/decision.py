@@ -10,23 +10,23 @@ from robustagg.defences.reputation.judgement import Judgement, judge
 from robustagg.defences.reputation.memory import memory_of
 from robustagg.defences.steps import mixing_matrix
 from robustagg.errors import TooFewUpdates
-from robustagg.geometry.points import Geometry
+from robustagg.geometry.measurement import Measurement
 from robustagg.geometry.subspace import solve_streaming
 from robustagg.geometry.survey import Survey
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.options import Options
 from robustagg.passes import Choice, Passes
 from robustagg.solver.central import Median, solve_central
-from robustagg.solver.cloud import Cloud, row_norms
 from robustagg.solver.graphs import graph_laplacian
+from robustagg.solver.objective import WeightedPoints, row_norms
 from robustagg.solver.peers import solve_on_graph
 
 
 class Decision(NamedTuple):
-    geometry: Geometry
+    geometry: Measurement
     median: Median
     """With a coefficient and a distance for each row of the geometry."""
-    recipe: Tensor | float
+    row_coefficients: Tensor | float
     """What `Passes.combine` makes the result from."""
     judgement: Judgement | None = None
 
@@ -36,7 +36,7 @@ class Decision(NamedTuple):
         return self.judgement.anchor if self.judgement else self.median
 
 
-def decide(passes: Passes, geometry: Geometry, batch: UpdateBatch, options: Options) -> Decision:
+def decide(passes: Passes, geometry: Measurement, batch: UpdateBatch, options: Options) -> Decision:
     if options.reputation:
         return _decide_by_reputation(passes, geometry, batch, options)
     if geometry.plan.streaming:
@@ -49,12 +49,12 @@ def decide(passes: Passes, geometry: Geometry, batch: UpdateBatch, options: Opti
         except TooFewUpdates as shortage:
             raise TooFewUpdates(str(shortage), batch.rejected) from None
     else:
-        median = solve_central(Cloud(points, geometry.weights), options.tol, options.max_steps)
+        median = solve_central(WeightedPoints(points, geometry.weights), options.tol, options.max_steps)
         coefficients = median.coefficients
     return Decision(geometry, median, coefficients * geometry.stretch)
 
 
-def _decide_by_reputation(passes: Passes, geometry: Geometry, batch: UpdateBatch, options: Options) -> Decision:
+def _decide_by_reputation(passes: Passes, geometry: Measurement, batch: UpdateBatch, options: Options) -> Decision:
     def sample(rows: np.ndarray, seed: int | None, count: int) -> tuple[Choice, np.ndarray]:
         return passes.sample([batch.clients[row] for row in rows.tolist()], seed, count)
 
@@ -62,11 +62,11 @@ def _decide_by_reputation(passes: Passes, geometry: Geometry, batch: UpdateBatch
     survey, ids = Survey(passes, geometry, options.tol, options.max_steps), batch.ids_of(batch.clients)
     audited = options.audit is not None
     judgement = judge(memory_of(options.reputation), ids, batch.shares.numpy(), survey.scene, sample, audited)
-    recipe, distances = survey.locate(judgement.coefficients)
+    row_coefficients, distances = survey.locate(judgement.coefficients)
     influence = np.zeros(len(distances))
     influence[: len(ids)] = judgement.influence
     result = judgement.anchor._replace(coefficients=torch.from_numpy(influence), distances=distances)
-    return Decision(geometry, result, recipe, judgement)
+    return Decision(geometry, result, row_coefficients, judgement)
 
 
 def _solve_after_steps(points: Tensor, batch: UpdateBatch, options: Options) -> tuple[Median, Tensor]:
@@ -74,11 +74,13 @@ def _solve_after_steps(points: Tensor, batch: UpdateBatch, options: Options) -> 
     mixing, weights = mixing_matrix(options.pre, points, batch.shares, batch.total, len(batch.rejected) - batch.silent)
     if options.graph is None:
         mixing, weights = _merge_equal_rows(mixing, weights)
-        median = solve_central(Cloud(mixing @ points, weights), options.tol, options.max_steps)
+        median = solve_central(WeightedPoints(mixing @ points, weights), options.tol, options.max_steps)
     else:
         laplacian = graph_laplacian(options.graph, batch.total, options.mixing)
         mixing, weights = _with_relays(mixing, batch), _with_relays(weights, batch)
-        median = solve_on_graph(Cloud(mixing @ points, weights), laplacian, points[-1], options.tol, options.max_steps)
+        median = solve_on_graph(
+            WeightedPoints(mixing @ points, weights), laplacian, points[-1], options.tol, options.max_steps
+        )
     influence = median.coefficients @ mixing
     median = median._replace(coefficients=influence, distances=row_norms(points - median.estimate))
     if options.graph is None:

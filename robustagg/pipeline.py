@@ -15,8 +15,7 @@ from robustagg.combination import combine
 from robustagg.decision import decide
 from robustagg.defences.reputation.memory import Lesson, Memory, memory_of
 from robustagg.errors import quote
-from robustagg.geometry.measure import measure
-from robustagg.geometry.points import Geometry
+from robustagg.geometry.measurement import Measurement, measure
 from robustagg.geometry.review import MOST_ATTEMPTS, first_plan, review_centre, review_median
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
@@ -119,7 +118,7 @@ def run_passes(batch: UpdateBatch, options: Options, passes: Passes) -> Proposal
         measured = [measure(passes, plan, batch.shares, guess_centre=not plan.attempt) for plan in plans]
         faulty = sorted({client for found in measured if isinstance(found, list) for client in found})
         plans = []
-        for geometry in () if faulty else cast(list[Geometry], measured):
+        for geometry in () if faulty else cast(list[Measurement], measured):
             if not (better := review_centre(passes, geometry) if once else None):
                 decision = decisions[geometry.plan.group] = decide(passes, geometry, batch, options)
                 better = None if once else review_median(passes, geometry, decision.anchor, options.tol)

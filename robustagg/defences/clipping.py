@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from robustagg.defences.steps import StepForFaulty
-from robustagg.solver.cloud import row_norms
+from robustagg.solver.objective import row_norms
 
 
 @dataclass(frozen=True)

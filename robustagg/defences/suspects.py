@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from robustagg.solver.cloud import upper_median
+from robustagg.solver.medians import upper_median
 
 NEARLY_ALL = 0.99
 """A client with less than this much of its share is owed a reason."""

@@ -6,7 +6,7 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from robustagg.geometry.centre import central_row
+from robustagg.geometry.measurement import central_row
 from robustagg.geometry.review import first_plan
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key

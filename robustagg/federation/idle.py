@@ -9,12 +9,12 @@ from torch import Tensor
 
 from robustagg.federation.replies import Reply
 from robustagg.federation.weights import usable_count
-from robustagg.geometry.measure import lengths_from_origin
+from robustagg.geometry.measurement import lengths_from_origin
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
 from robustagg.inputs.reference import is_unchanged
 from robustagg.passes import is_finite
-from robustagg.solver.cloud import coordinate_median
+from robustagg.solver.medians import coordinate_median
 
 _LONGEST_STEP = 4
 """In units of the distance that most nodes, idle ones included, stayed within."""

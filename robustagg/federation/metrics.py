@@ -11,7 +11,7 @@ from robustagg.errors import quote
 from robustagg.federation.idle import is_beyond_reach, without_examples
 from robustagg.federation.replies import Reply
 from robustagg.federation.weights import Weighting, finite_number, usable_count
-from robustagg.solver.cloud import coordinate_median
+from robustagg.solver.medians import coordinate_median
 
 Form = tuple[int, ...]
 """() for a number, and (length,) for a list."""

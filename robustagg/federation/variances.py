@@ -8,7 +8,7 @@ from torch import Tensor
 
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.solver.cloud import coordinate_median
+from robustagg.solver.medians import coordinate_median
 
 _TELLING = 16
 """Weights of both signs are hardly ever this many in a row without a negative one."""

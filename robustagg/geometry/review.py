@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from robustagg.geometry.centre import central_row
-from robustagg.geometry.points import Geometry
+from robustagg.geometry.measurement import Measurement, central_row
 from robustagg.passes import WORST_ROUNDING, Passes, Plan
 from robustagg.solver.central import Median
-from robustagg.solver.cloud import coordinate_median, squared_distances, upper_median
+from robustagg.solver.medians import coordinate_median, upper_median
+from robustagg.solver.objective import squared_distances
 
 MOST_ATTEMPTS = 8
 MOST_CLIENTS_FOR_GRAM = 256
@@ -23,25 +23,25 @@ def first_plan(passes: Passes, clients: tuple[int, ...], extra_rows: tuple[int, 
     return Plan(clients + extra_rows, torch.float64 if precise else torch.float32, streaming, group=group)
 
 
-def review_centre(passes: Passes, geometry: Geometry) -> Plan | None:
+def review_centre(passes: Passes, measurement: Measurement) -> Plan | None:
     """With steps or a graph the centre is checked before solving, which draws random numbers or takes long."""
-    plan = geometry.plan
+    plan = measurement.plan
     if plan.attempt == 2:
         return None
-    assert geometry.gram is not None
-    stretch = geometry.stretch
-    pairwise = squared_distances(geometry.gram * stretch * stretch[:, None])
-    typical = coordinate_median(pairwise, geometry.weights).where(geometry.weights > 0, torch.inf)
+    assert measurement.gram is not None
+    stretch = measurement.stretch
+    pairwise = squared_distances(measurement.gram * stretch * stretch[:, None])
+    typical = coordinate_median(pairwise, measurement.weights).where(measurement.weights > 0, torch.inf)
     if not typical[plan.centre] > _ASTRAY**2 * typical.min():
         return None
-    centre = int(typical.argmin()) if plan.attempt else central_row(passes, plan, geometry.weights, sampled=False)[0]
+    centre = int(typical.argmin()) if plan.attempt else central_row(passes, plan, measurement.weights, sampled=False)[0]
     return plan._replace(centre=centre, attempt=plan.attempt + 1)
 
 
-def review_median(passes: Passes, geometry: Geometry, median: Median, tol: float | None) -> Plan | None:
+def review_median(passes: Passes, measurement: Measurement, median: Median, tol: float | None) -> Plan | None:
     """None if the median stands. Otherwise, in turn: a nearer centre, float64, and the streaming route."""
-    plan = geometry.plan
-    distances, weights = median.distances.numpy(), geometry.weights.numpy()
+    plan = measurement.plan
+    distances, weights = median.distances.numpy(), measurement.weights.numpy()
     from_centre, spread = distances[plan.centre], upper_median(distances, weights)
     nearest = np.where(weights > 0, distances, np.inf).argmin()
     astray = from_centre > _ASTRAY * spread
@@ -49,12 +49,12 @@ def review_median(passes: Passes, geometry: Geometry, median: Median, tol: float
     # A client's own point must become the centre, to be told from its near-duplicates and copied exactly.
     on_another = closer and median.margin is not None
     gave_up = plan.streaming and not median.converged and (closer or plan.dtype == torch.float32)
-    if not (astray or on_another or gave_up or _too_coarse(geometry, median, spread, tol)):
+    if not (astray or on_another or gave_up or _too_coarse(measurement, median, spread, tol)):
         return None
     centre = int(nearest) if closer else plan.centre
     if astray and plan.attempt == 1:
         # Nested decoys could each cost a pass if we kept stepping to the nearest client.
-        centre, _ = central_row(passes, plan, geometry.weights, sampled=False)
+        centre, _ = central_row(passes, plan, measurement.weights, sampled=False)
     revised = plan._replace(centre=centre, attempt=plan.attempt + 1)
     # Rounding can send a tie from one end to the other for ever, so a nearer centre gets only so many tries.
     if plan.dtype == torch.float64 and not astray and (not closer or plan.attempt >= 2):
@@ -63,10 +63,10 @@ def review_median(passes: Passes, geometry: Geometry, median: Median, tol: float
     return revised._replace(dtype=plan.dtype if closer and not plan.attempt else torch.float64)
 
 
-def _too_coarse(geometry: Geometry, median: Median, spread: float, tol: float | None) -> bool:
+def _too_coarse(measurement: Measurement, median: Median, spread: float, tol: float | None) -> bool:
     """Whether rounding in the measurement could move the answer by more than is tolerated."""
-    plan = geometry.plan
-    lengths, weights, distances = geometry.lengths.numpy(), geometry.weights.numpy(), median.distances.numpy()
+    plan = measurement.plan
+    lengths, weights, distances = measurement.lengths.numpy(), measurement.weights.numpy(), median.distances.numpy()
     single = plan.dtype == torch.float32
     if (plan.streaming and not single) or np.count_nonzero(lengths) <= 1:
         return False

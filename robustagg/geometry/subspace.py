@@ -8,49 +8,51 @@ import math
 
 import torch
 
-from robustagg.geometry.points import Geometry
+from robustagg.geometry.measurement import Measurement
 from robustagg.passes import WORST_ROUNDING, Passes
 from robustagg.solver.central import Median, solve_central, target_residual
-from robustagg.solver.cloud import Cloud, row_norms
+from robustagg.solver.objective import WeightedPoints, row_norms
 
 _MOST_DIRECTIONS = 60
 _TOO_FLAT_FOR_FLOAT32 = 1e-3
 
 
 def solve_streaming(
-    passes: Passes, geometry: Geometry, asked_tol: float | None, max_steps: int | None
+    passes: Passes, measurement: Measurement, asked_tol: float | None, max_steps: int | None
 ) -> tuple[Median, float | None]:
     """The median and, unless it is a client's point, what divides the last probe into its offset from the centre."""
-    plan, stretch = geometry.plan, geometry.stretch
+    plan, stretch = measurement.plan, measurement.stretch
     rounding = torch.finfo(plan.dtype).eps
-    coordinates = geometry.lengths.new_empty(len(geometry.lengths), 0)
-    heights = geometry.lengths
+    coordinates = measurement.lengths.new_empty(len(measurement.lengths), 0)
+    heights = measurement.lengths
     tol = None if asked_tol is None else asked_tol / 2
     steps = 0
     start = None
     while True:
-        cloud = Cloud(torch.column_stack([coordinates * stretch[:, None], heights]), geometry.weights, raised=True)
+        weighted_points = WeightedPoints(
+            torch.column_stack([coordinates * stretch[:, None], heights]), measurement.weights, raised=True
+        )
         budget = None if max_steps is None else max_steps - steps
-        median = solve_central(cloud, tol, budget, start)
+        median = solve_central(weighted_points, tol, budget, start)
         steps += median.steps
 
-        stiffness = (geometry.weights / median.distances).nan_to_num_(0.0, 0.0)
+        stiffness = (measurement.weights / median.distances).nan_to_num_(0.0, 0.0)
         escape = passes.probe(plan, stiffness * stretch, not coordinates.shape[1])
-        held = float(geometry.weights[median.distances == 0].sum())
+        held = float(measurement.weights[median.distances == 0].sum())
         within = median.residual if median.margin is None else held - median.margin
         strength = math.hypot(within, escape)
 
-        noise = rounding * float(stiffness @ geometry.lengths)
+        noise = rounding * float(stiffness @ measurement.lengths)
         # By default a little more is allowed than in the subspace, since the reweighted sum is one step further on.
         allowed = 3 * target_residual(median.curvature, None) if tol is None else tol
         # A tie at the centre also has no residual, but its midpoint lies along the pull.
         done = escape <= max(allowed, noise) or strength < held - WORST_ROUNDING * noise
-        if done or steps == max_steps or _should_stop(median, geometry, coordinates.shape[1]):
+        if done or steps == max_steps or _should_stop(median, measurement, coordinates.shape[1]):
             break
 
         coordinates, squares = passes.extend(plan, coordinates)
         if squares is None:
-            squares = (geometry.row_norms.square() - row_norms(coordinates).square()).clamp_(min=0)
+            squares = (measurement.row_norms.square() - row_norms(coordinates).square()).clamp_(min=0)
         heights = squares.sqrt_() * stretch
         # Leaving a client's point would take a line search, which costs more than a fresh guess.
         start = None if held else torch.nn.functional.pad(median.estimate, (0, 1))
@@ -65,10 +67,10 @@ def solve_streaming(
     return median, None if held else float(stiffness.sum())
 
 
-def _should_stop(median: Median, geometry: Geometry, directions: int) -> bool:
+def _should_stop(median: Median, measurement: Measurement, directions: int) -> bool:
     """Out of directions, in need of float64, or closing in on a client that makes a far better centre."""
-    if geometry.plan.dtype == torch.float32 and median.margin is None and median.curvature < _TOO_FLAT_FOR_FLOAT32:
+    if measurement.plan.dtype == torch.float32 and median.margin is None and median.curvature < _TOO_FLAT_FOR_FLOAT32:
         return True
-    from_centre = float(median.distances[geometry.plan.centre])
-    nearest = float(median.distances[geometry.weights > 0].min())
+    from_centre = float(median.distances[measurement.plan.centre])
+    nearest = float(median.distances[measurement.weights > 0].min())
     return directions >= _MOST_DIRECTIONS or nearest < 1e-2 * from_centre

@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from robustagg.defences.reputation.scene import Cohort, Scene, directions_of, lengths_of
-from robustagg.geometry.measure import measure
-from robustagg.geometry.points import Geometry
+from robustagg.geometry.measurement import Measurement, measure
 from robustagg.geometry.subspace import solve_streaming
 from robustagg.passes import REFERENCE, RESULT, Passes, Plan
 from robustagg.solver.central import Median, solve_central
-from robustagg.solver.cloud import Cloud
+from robustagg.solver.objective import WeightedPoints
 
 _COHORT = 64
 
@@ -26,7 +25,7 @@ _COHORT = 64
 class Survey:
     """The geometry's rows are the clients, the origin, and perhaps the reference."""
 
-    def __init__(self, passes: Passes, geometry: Geometry, tol: float | None, max_steps: int | None) -> None:
+    def __init__(self, passes: Passes, geometry: Measurement, tol: float | None, max_steps: int | None) -> None:
         self._passes, self._geometry, self._limits = passes, geometry, (tol, max_steps)
         self._clients = len(geometry.plan.clients)
 
@@ -37,7 +36,7 @@ class Survey:
         if self._geometry.plan.streaming:
             median, cohorts = self._deal(rows, torch.from_numpy(shares))
         else:
-            median = solve_central(Cloud(self._points, torch.from_numpy(shares)), *self._limits)
+            median = solve_central(WeightedPoints(self._points, torch.from_numpy(shares)), *self._limits)
             offsets = self._points.numpy() - median.estimate.numpy()
             cohorts = [self._cohort(np.arange(len(rows)), offsets[rows], offsets[self._clients :])]
         return Scene(median, rows, shares[rows], cohorts, self._geometry.unit)
@@ -47,11 +46,14 @@ class Survey:
         geometry, affine = self._geometry, np.zeros(len(self._geometry.plan.rows))
         affine[: self._clients], excess = coefficients, coefficients.sum() - 1
         affine[self._clients] = -excess if excess > 1e-12 else 0
-        recipe = torch.from_numpy(affine) * geometry.stretch
+        row_coefficients = torch.from_numpy(affine) * geometry.stretch
         if not geometry.plan.streaming:
-            return recipe, torch.from_numpy(lengths_of((points := self._points.numpy()) - affine @ points))
-        length = self._passes.probe(geometry.plan, recipe, True)
-        along = self._passes.extend(geometry.plan, recipe.new_empty(len(recipe), 0))[0][:, 0] * geometry.stretch
+            return row_coefficients, torch.from_numpy(lengths_of((points := self._points.numpy()) - affine @ points))
+        length = self._passes.probe(geometry.plan, row_coefficients, True)
+        along = (
+            self._passes.extend(geometry.plan, row_coefficients.new_empty(len(row_coefficients), 0))[0][:, 0]
+            * geometry.stretch
+        )
         return 1.0, (geometry.lengths**2 - 2 * length * along + length**2).clamp_(min=0).sqrt_()
 
     @cached_property
@@ -78,7 +80,7 @@ class Survey:
         plan = Plan((*(whole.rows[row] for row in rows), RESULT), whole.dtype, centre=len(rows))
         weights = torch.ones(len(plan.clients), dtype=torch.float64, device="cpu")
         found = measure(self._passes, plan, weights, guess_centre=False)
-        assert isinstance(found, Geometry)
+        assert isinstance(found, Measurement)
         return directions_of(found.points().numpy()[:-1])
 
     def _cohort(self, members: np.ndarray, offsets: np.ndarray, extras: np.ndarray) -> Cohort:

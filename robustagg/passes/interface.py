@@ -16,7 +16,7 @@ from robustagg.passes.compiled import split_by_backend
 from robustagg.passes.plain import PlainPasses
 from robustagg.passes.plan import ORIGIN, RESULT, Plan
 from robustagg.passes.tensors import has_full_float32_matmul, times_power_of_two
-from robustagg.solver.cloud import coordinate_median
+from robustagg.solver.medians import coordinate_median
 
 Source = Rows
 """One entry of every client's update, by the client's index."""

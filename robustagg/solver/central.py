@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.solver.cloud import FLAT_CURVATURE, Cloud, Subgradient, move_towards, upper_median
 from robustagg.solver.homotopy import Problem, Stage, Step, run_homotopy
+from robustagg.solver.medians import upper_median
+from robustagg.solver.objective import FLAT_CURVATURE, Subgradient, WeightedPoints, move_towards
 from robustagg.solver.valley import line_search
 
 ACCURACY = 1e-6
@@ -34,7 +35,7 @@ _DEFAULT_MAX_STEPS = 2000
 
 
 class Median(NamedTuple):
-    """The geometric median of a `Cloud` of n points in d dimensions, and how well it was solved.
+    """The geometric median of n weighted points in d dimensions, and how well it was solved.
 
     Attributes:
         estimate: (d,). The median.
@@ -43,7 +44,7 @@ class Median(NamedTuple):
         residual: The norm of the smallest subgradient at the estimate.
         steps: The number of homotopy steps taken.
         converged: Whether the accuracy that was asked for was reached.
-        curvature: The objective's relative curvature at the estimate. See `Cloud.curvature`.
+        curvature: The objective's relative curvature at the estimate. See `WeightedPoints.curvature`.
         margin: If the central solver's estimate is one of the points, the weight there minus the norm of the other
             points' gradient. Otherwise None.
         disagreement: On a peer graph, the largest distance of a node's estimate from their mean. Otherwise None.
@@ -72,12 +73,12 @@ def target_residual(curvature: float, tol: float | None) -> float:
 
 
 def solve_central(
-    cloud: Cloud, tol: float | None = None, max_steps: int | None = None, start: Tensor | None = None
+    weighted_points: WeightedPoints, tol: float | None = None, max_steps: int | None = None, start: Tensor | None = None
 ) -> Median:
     """Find the geometric median of weighted points.
 
     Args:
-        cloud: The points. The zero of their coordinates must be an ordinary point and not an outlier.
+        weighted_points: The points. The zero of their coordinates must be an ordinary point and not an outlier.
         tol: The residual to stop at. By default it follows from ACCURACY and the curvature.
         max_steps: The most homotopy steps to take. It may be 0.
         start: The first estimate. By default it is a reweighted mean.
@@ -85,9 +86,9 @@ def solve_central(
     if max_steps is None:
         max_steps = _DEFAULT_MAX_STEPS
     if start is None:
-        start = _starting_guess(cloud)
+        start = _starting_guess(weighted_points)
 
-    schedule = _Schedule(cloud, tol, max_steps, start)
+    schedule = _Schedule(weighted_points, tol, max_steps, start)
     steps = 0
     for step in run_homotopy(schedule.first_stage(), schedule.next_stage):
         steps = step.number
@@ -95,7 +96,7 @@ def solve_central(
     final = schedule.subgradient
     curvature = schedule.curvature
     if curvature is None:
-        curvature = schedule.cloud.curvature(final)
+        curvature = schedule.weighted_points.curvature(final)
     converged = schedule.settled
     if tol is not None:
         converged = final.residual <= tol
@@ -105,7 +106,7 @@ def solve_central(
 
     return Median(
         estimate=final.estimate + schedule.shift,
-        coefficients=cloud.coefficients(final),
+        coefficients=weighted_points.coefficients(final),
         distances=final.distances,
         residual=final.residual,
         steps=steps,
@@ -119,7 +120,7 @@ class _Schedule:
     """Chooses short stages, each anchored at the last one's average, and halves the smoothing while progress is slow.
 
     Attributes:
-        cloud: The caller's points minus `shift`.
+        weighted_points: The caller's points minus `shift`.
         shift: How far the zero of the coordinates has been moved.
         subgradient: The current estimate, in the shifted coordinates, and the subgradient there.
         curvature: The curvature at the current estimate, or None if it has not been computed.
@@ -128,13 +129,13 @@ class _Schedule:
         tested_points: The indices of the points that have been tested for being the median, in order.
     """
 
-    def __init__(self, cloud: Cloud, tol: float | None, max_steps: int, start: Tensor) -> None:
-        self.cloud = cloud
+    def __init__(self, weighted_points: WeightedPoints, tol: float | None, max_steps: int, start: Tensor) -> None:
+        self.weighted_points = weighted_points
         self.tol = tol
         self.max_steps = max_steps
         self.smoothing = _FIRST_SMOOTHING
         self.shift: Tensor | float = 0.0
-        self.subgradient = cloud.subgradient(start)
+        self.subgradient = weighted_points.subgradient(start)
         self.curvature: float | None = None
         self.settled = False
         self.at_midpoint = False
@@ -153,10 +154,10 @@ class _Schedule:
         before = self.subgradient
         self.at_midpoint = False
 
-        weighted_sum = self.cloud.project_(before.weiszfeld_weights @ step.average)
+        weighted_sum = self.weighted_points.project_(before.weiszfeld_weights @ step.average)
         total_weight = float(before.weiszfeld_weights.sum())
         estimate = before.estimate.add(weighted_sum, alpha=1 / total_weight)
-        self.subgradient = self.cloud.subgradient(estimate)
+        self.subgradient = self.weighted_points.subgradient(estimate)
 
         slow = self.subgradient.residual > _SLOW_PROGRESS * before.residual
         return self._stage_unless_settled(step.number, slow)
@@ -172,7 +173,7 @@ class _Schedule:
     def _stage(self, steps_taken: int) -> Stage:
         full_length = round(_STAGE_LENGTH_FACTOR / math.sqrt(self.smoothing))
         length = min(full_length, self.max_steps - steps_taken)
-        return _consensus_stage(self.cloud, self.subgradient, self.smoothing, length)
+        return _consensus_stage(self.weighted_points, self.subgradient, self.smoothing, length)
 
     def _try_to_settle(self, slow: bool) -> bool:
         """Return whether the estimate is the answer, after moving it if stages alone cannot finish the job."""
@@ -181,7 +182,7 @@ class _Schedule:
             # No curvature exceeds 1, so a residual that misses this target misses the true one too.
             if self.subgradient.residual > target_residual(1.0, self.tol):
                 return False
-            self.curvature = self.cloud.curvature(self.subgradient)
+            self.curvature = self.weighted_points.curvature(self.subgradient)
             if self.curvature >= FLAT_CURVATURE:
                 return self.subgradient.residual <= target_residual(self.curvature, self.tol)
 
@@ -191,14 +192,14 @@ class _Schedule:
             return True
 
         at_valley_bottom = self._search_valley()
-        self.curvature = self.cloud.curvature(self.subgradient)
+        self.curvature = self.weighted_points.curvature(self.subgradient)
         if at_valley_bottom or self.curvature >= FLAT_CURVATURE:
             return self.subgradient.residual <= target_residual(self.curvature, self.tol)
         return False
 
     def _try_nearest_point(self) -> bool:
         """Return whether the point nearest to the estimate is the median. If it is, the estimate moves onto it."""
-        distances = self.subgradient.distances.where(self.cloud.weights > 0, torch.inf)
+        distances = self.subgradient.distances.where(self.weighted_points.weights > 0, torch.inf)
         index = int(distances.argmin())
         if self.tested_points and self.tested_points[-1] == index:
             return False
@@ -206,14 +207,14 @@ class _Schedule:
         self.tested_points.append(index)
 
         # Move the zero of the coordinates to that point, so that a tight cluster around it keeps its digits.
-        nearest = self.cloud.project_(self.cloud.points[index].clone())
+        nearest = self.weighted_points.project_(self.weighted_points.points[index].clone())
         self.shift = self.shift + nearest
-        self.cloud = replace(self.cloud, points=self.cloud.points - nearest)
+        self.weighted_points = replace(self.weighted_points, points=self.weighted_points.points - nearest)
 
-        at_point = self.cloud.subgradient(nearest * 0)
+        at_point = self.weighted_points.subgradient(nearest * 0)
         if not at_point.coincident_weight or at_point.residual > _ROUNDING or tested_before:
             # Keep the estimate where it was, in the new coordinates.
-            self.subgradient = self.cloud.subgradient(self.subgradient.estimate - nearest)
+            self.subgradient = self.weighted_points.subgradient(self.subgradient.estimate - nearest)
             return False
 
         self.subgradient = at_point
@@ -249,16 +250,16 @@ class _Schedule:
         if before.coincident_weight and before.gradient_norm:
             direction = before.negative_gradient / before.gradient_norm
         else:
-            direction = self.cloud.flattest_direction(before)
-        direction = self.cloud.project_(direction)
+            direction = self.weighted_points.flattest_direction(before)
+        direction = self.weighted_points.project_(direction)
 
-        distance, collinear = line_search(before.offsets, self.cloud.weights, direction)
-        after = self.cloud.subgradient(before.estimate.add(direction, alpha=distance))
+        distance, collinear = line_search(before.offsets, self.weighted_points.weights, direction)
+        after = self.weighted_points.subgradient(before.estimate.add(direction, alpha=distance))
         self.subgradient = after
         self.at_midpoint = collinear and not after.coincident_weight and after.residual <= _ROUNDING
 
         negligible_share = max(self.tol or 0, ACCURACY / 10)
-        return abs(distance) <= negligible_share * self.cloud.spread(after)
+        return abs(distance) <= negligible_share * self.weighted_points.spread(after)
 
 
 def _has_margin(subgradient: Subgradient) -> bool:
@@ -266,13 +267,13 @@ def _has_margin(subgradient: Subgradient) -> bool:
     return subgradient.gradient_norm < subgradient.coincident_weight - _ROUNDING
 
 
-def _starting_guess(cloud: Cloud) -> Tensor:
+def _starting_guess(weighted_points: WeightedPoints) -> Tensor:
     """Return a mean in which far points count for little, improved by a few of Weiszfeld's reweighting steps."""
     # NumPy's calls cost less than torch's on arrays this small.
-    points = cloud.points.numpy()
-    weights = cloud.weights.numpy()
+    points = weighted_points.points.numpy()
+    weights = weighted_points.weights.numpy()
     free_coordinates = slice(None)
-    if cloud.raised:
+    if weighted_points.raised:
         free_coordinates = slice(-1)
 
     guess = np.zeros(points.shape[1])
@@ -289,7 +290,7 @@ def _starting_guess(cloud: Cloud) -> Tensor:
     return torch.from_numpy(guess)
 
 
-def _consensus_stage(cloud: Cloud, subgradient: Subgradient, smoothing: float, length: int) -> Stage:
+def _consensus_stage(weighted_points: WeightedPoints, subgradient: Subgradient, smoothing: float, length: int) -> Stage:
     """Return a stage in which each point has its own copy x_i of the median, and the copies must agree.
 
     The copies are measured from the current estimate, so the anchor is zero. Copy i is smoothed in proportion to its
@@ -303,7 +304,7 @@ def _consensus_stage(cloud: Cloud, subgradient: Subgradient, smoothing: float, l
     step_lengths = subgradient.distances[:, None] / smoothing
     problem = Problem(
         prox=lambda start, _: move_towards(start, offsets, step_lengths),
-        violation=lambda copies: copies - cloud.project_(shares @ copies),
+        violation=lambda copies: copies - weighted_points.project_(shares @ copies),
         adjoint=lambda multiplier: multiplier,
         lipschitz=1.0,
     )

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from robustagg.solver.central import ACCURACY, Median
-from robustagg.solver.cloud import Cloud, move_towards, row_norms, weighted_median
 from robustagg.solver.homotopy import Problem, Stage, Step, run_homotopy
+from robustagg.solver.medians import weighted_median
+from robustagg.solver.objective import WeightedPoints, move_towards, row_norms
 
 # These five were found by search on the paper's networks, among the values at which every linearised mode is stable.
 _SMOOTHING_PER_ROOT_CONDITION = 0.2
@@ -53,7 +54,7 @@ class Network:
         problem: The problem for the homotopy. Its x is (nodes, d), with one estimate in each row.
     """
 
-    def __init__(self, cloud: Cloud, laplacian: Tensor) -> None:
+    def __init__(self, weighted_points: WeightedPoints, laplacian: Tensor) -> None:
         nodes = len(laplacian)
         degrees = laplacian.diagonal() if nodes > 1 else laplacian.new_ones(1)
         # Smoothing each node in proportion to its degree evens out hubs and leaves.
@@ -69,9 +70,9 @@ class Network:
             self.condition_number = 1.0
 
         scaled_laplacian = laplacian / relative_degrees
-        scaled_weights = cloud.weights[:, None] * nodes / relative_degrees
+        scaled_weights = weighted_points.weights[:, None] * nodes / relative_degrees
         self.problem = Problem(
-            prox=lambda start, step_size: move_towards(start, cloud.points, scaled_weights * step_size),
+            prox=lambda start, step_size: move_towards(start, weighted_points.points, scaled_weights * step_size),
             violation=lambda estimates: scaled_laplacian @ estimates,
             adjoint=lambda multiplier: multiplier,  # ν already holds the adjoint's product.
             lipschitz=largest_eigenvalue / _DUAL_STEP_FACTOR,
@@ -104,9 +105,9 @@ class _Schedule:
         previous_total: The last window's drift plus its disagreement.
     """
 
-    def __init__(self, cloud: Cloud, network: Network, origin: Tensor) -> None:
-        self.cloud = cloud
-        self.first_radius = cloud.spread(cloud.subgradient(origin))
+    def __init__(self, weighted_points: WeightedPoints, network: Network, origin: Tensor) -> None:
+        self.weighted_points = weighted_points
+        self.first_radius = weighted_points.spread(weighted_points.subgradient(origin))
         self.radius = self.first_radius
 
         suited_to_graph = _SMOOTHING_PER_ROOT_CONDITION * math.sqrt(network.condition_number)
@@ -128,10 +129,10 @@ class _Schedule:
     def update(self, stage: Stage, step: Step) -> None:
         """Take account of a finished stage and its last step."""
         disagreements = row_norms(step.violation)
-        distances = row_norms(self.cloud.points - step.x)
+        distances = row_norms(self.weighted_points.points - step.x)
         # Nodes that land on their own points would drive the radius to zero and stall the run. So their disagreement
         # counts as distance, and the radius may fall only so fast and so far.
-        typical_distance = weighted_median(distances + disagreements, self.cloud.weights)
+        typical_distance = weighted_median(distances + disagreements, self.weighted_points.weights)
         wanted_radius = min(typical_distance, self.radius)
         self.radius = max(wanted_radius, self.radius / _FASTEST_SHRINK, self.first_radius * _ROUNDING)
 
@@ -155,13 +156,13 @@ class _Schedule:
         self.disagreement = 0.0
 
 
-def peer_steps(cloud: Cloud, laplacian: Tensor, origin: Tensor) -> Iterator[Step]:
+def peer_steps(weighted_points: WeightedPoints, laplacian: Tensor, origin: Tensor) -> Iterator[Step]:
     """Return an endless iterator of the peers' states, one for each exchange between neighbours.
 
     Every node starts from `origin` and not from its own point, since a faulty node's point may be very far away.
     """
-    network = Network(cloud, laplacian)
-    schedule = _Schedule(cloud, network, origin)
+    network = Network(weighted_points, laplacian)
+    schedule = _Schedule(weighted_points, network, origin)
 
     def next_stage(stage: Stage, step: Step) -> Stage:
         schedule.update(stage, step)
@@ -172,11 +173,13 @@ def peer_steps(cloud: Cloud, laplacian: Tensor, origin: Tensor) -> Iterator[Step
     return run_homotopy(network.first_stage(origin, smoothing, length), next_stage)
 
 
-def solve_on_graph(cloud: Cloud, laplacian: Tensor, origin: Tensor, tol: float | None, max_steps: int | None) -> Median:
+def solve_on_graph(
+    weighted_points: WeightedPoints, laplacian: Tensor, origin: Tensor, tol: float | None, max_steps: int | None
+) -> Median:
     """Find the geometric median by exchanges between neighbours.
 
     Args:
-        cloud: One weighted point for each node.
+        weighted_points: One weighted point for each node.
         laplacian: (nodes, nodes). I − W, as `graph_laplacian` gives it.
         origin: (d,). The estimate that every node starts from.
         tol: The residual to stop at, and the disagreement to stop at as a share of the spread. By default they follow
@@ -187,39 +190,44 @@ def solve_on_graph(cloud: Cloud, laplacian: Tensor, origin: Tensor, tol: float |
         The mean of the nodes' estimates, with no central polish, as soon as they agree and its residual is small, or
         else when the steps run out.
     """
-    first_spread = cloud.spread(cloud.subgradient(origin))
+    first_spread = weighted_points.spread(weighted_points.subgradient(origin))
     if first_spread == 0:
         # Most of the weight is at the origin, which is therefore the median.
-        return _assess(cloud, origin, steps=0, tol=tol, disagreement=0.0, allowed_distance=0.0)
+        return _assess(weighted_points, origin, steps=0, tol=tol, disagreement=0.0, allowed_distance=0.0)
 
     least_spread = first_spread * _ROUNDING / ACCURACY
     accuracy = ACCURACY / 2 if tol is None else tol
     last_step = max_steps or _DEFAULT_MAX_STEPS
-    for step in peer_steps(cloud, laplacian, origin):
+    for step in peer_steps(weighted_points, laplacian, origin):
         estimate = step.x.mean(0)
         disagreement = float(row_norms(step.x - estimate).max())
-        spread = weighted_median(row_norms(cloud.points - estimate), cloud.weights)
+        spread = weighted_median(row_norms(weighted_points.points - estimate), weighted_points.weights)
         allowed_distance = max(spread, least_spread) * accuracy
 
         out_of_steps = step.number == last_step
         if disagreement <= allowed_distance or out_of_steps:
-            median = _assess(cloud, estimate, step.number, tol, disagreement, allowed_distance)
+            median = _assess(weighted_points, estimate, step.number, tol, disagreement, allowed_distance)
             if median.converged or out_of_steps:
                 break
     return median
 
 
 def _assess(
-    cloud: Cloud, estimate: Tensor, steps: int, tol: float | None, disagreement: float, allowed_distance: float
+    weighted_points: WeightedPoints,
+    estimate: Tensor,
+    steps: int,
+    tol: float | None,
+    disagreement: float,
+    allowed_distance: float,
 ) -> Median:
     """Describe the nodes' mean estimate as a `Median`, and judge whether it has converged."""
     # A mean of estimates never lies exactly on a point, so points within the allowed distance count as reached.
-    subgradient = cloud.subgradient(estimate, allowed_distance)
+    subgradient = weighted_points.subgradient(estimate, allowed_distance)
 
     # A larger residual misses the default target whatever the curvature is.
     curvature = 1.0
     if subgradient.residual <= ACCURACY:
-        curvature = cloud.curvature(subgradient)
+        curvature = weighted_points.curvature(subgradient)
 
     if tol is not None:
         allowed_residual = tol
@@ -230,7 +238,7 @@ def _assess(
 
     return Median(
         estimate=estimate,
-        coefficients=cloud.coefficients(subgradient),
+        coefficients=weighted_points.coefficients(subgradient),
         distances=subgradient.distances,
         residual=subgradient.residual,
         steps=steps,

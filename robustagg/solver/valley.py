@@ -7,7 +7,8 @@ but take very long to travel along it. A search along the valley places the next
 import torch
 from torch import Tensor
 
-from robustagg.solver.cloud import coordinate_median, split_along, weighted_median
+from robustagg.solver.medians import coordinate_median, weighted_median
+from robustagg.solver.objective import split_along
 
 _ON_THE_LINE = 1e-13
 """If all points are nearer to the line than this share of their distance, they are off it by rounding alone."""

@@ -12,9 +12,9 @@ import torch
 from robustagg import aggregate
 from robustagg.experiments.paper.baselines import p_extra
 from robustagg.solver import max_degree, metropolis_hastings, random_connected_graph
-from robustagg.solver.cloud import Cloud
 from robustagg.solver.graphs import graph_laplacian
 from robustagg.solver.homotopy import run_homotopy
+from robustagg.solver.objective import WeightedPoints
 from robustagg.solver.peers import Network, peer_steps
 from tests.support.clouds import attacked_cloud, honest_cloud, two_clusters
 from tests.support.oracle import error_in_spreads, exact_median, norms
@@ -24,7 +24,7 @@ GRAPHS = [nx.cycle_graph(20), nx.star_graph(19), nx.wheel_graph(20), nx.complete
 
 def equally_weighted(points):
     weights = torch.full((len(points),), 1 / len(points), dtype=torch.float64)
-    return Cloud(torch.as_tensor(points), weights)
+    return WeightedPoints(torch.as_tensor(points), weights)
 
 
 @pytest.mark.parametrize("graph", GRAPHS)
@@ -109,17 +109,19 @@ def test_reduced_iterates_equal_full_dimensional_ones(minority, steps):
 
 
 def test_a_change_travels_one_hop_per_exchange():
-    def first_ten_steps(cloud):
+    def first_ten_steps(weighted_points):
         # The schedule's scalars are shared by all the nodes, so they are held fixed here.
         scalars = {"smoothing": 0.5, "length": 3}
-        network = Network(cloud, graph_laplacian(nx.path_graph(12), 12, max_degree))
+        network = Network(weighted_points, graph_laplacian(nx.path_graph(12), 12, max_degree))
         first_stage = network.first_stage(torch.zeros(5, dtype=torch.float64), **scalars)
         steps = run_homotopy(first_stage, lambda stage, step: network.next_stage(stage, step, **scalars))
         return islice(steps, 10)
 
-    cloud = equally_weighted(honest_cloud(np.random.default_rng(0), 12, 5))
-    first_point_moved = replace(cloud, points=torch.cat([cloud.points[:1] + 3, cloud.points[1:]]))
-    pairs = zip(first_ten_steps(cloud), first_ten_steps(first_point_moved), strict=True)
+    weighted_points = equally_weighted(honest_cloud(np.random.default_rng(0), 12, 5))
+    first_point_moved = replace(
+        weighted_points, points=torch.cat([weighted_points.points[:1] + 3, weighted_points.points[1:]])
+    )
+    pairs = zip(first_ten_steps(weighted_points), first_ten_steps(first_point_moved), strict=True)
     for exchanges, (original, changed) in enumerate(pairs, start=1):
         differs = (original.x != changed.x) | (original.multiplier != changed.multiplier)
         assert differs.any(1).tolist() == [hops <= exchanges for hops in range(12)]

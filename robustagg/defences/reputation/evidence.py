@@ -6,7 +6,7 @@ from robustagg.defences.reputation import constants as c
 from robustagg.defences.reputation.records import Records
 from robustagg.defences.reputation.scene import Cohort, Scene, directions_of, fade
 from robustagg.defences.reputation.traces import Comparison
-from robustagg.solver.cloud import upper_median, upper_quantile
+from robustagg.solver.medians import upper_median, upper_quantile
 
 
 def copies(scene: Scene, within: float = c.SAME) -> np.ndarray:

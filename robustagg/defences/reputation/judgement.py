@@ -18,7 +18,7 @@ from robustagg.defences.reputation.traces import Samples
 from robustagg.defences.suspects import far_clients
 from robustagg.passes import Choice
 from robustagg.solver.central import Median
-from robustagg.solver.cloud import upper_median
+from robustagg.solver.medians import upper_median
 
 
 class Judgement(NamedTuple):

@@ -5,7 +5,7 @@ import numpy as np
 from robustagg.defences.reputation import constants as c
 from robustagg.defences.reputation.assessment import Assessment
 from robustagg.defences.reputation.scene import Cohort, Scene, directions_of, lengths_of
-from robustagg.solver.cloud import upper_median
+from robustagg.solver.medians import upper_median
 
 
 def mix(scene: Scene, assessment: Assessment) -> tuple[np.ndarray, np.ndarray]:

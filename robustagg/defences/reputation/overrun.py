@@ -9,7 +9,7 @@ from robustagg.defences.reputation.evidence import copies
 from robustagg.defences.reputation.memory import Memory
 from robustagg.defences.reputation.records import Records
 from robustagg.defences.reputation.scene import Scene
-from robustagg.solver.cloud import upper_median
+from robustagg.solver.medians import upper_median
 
 
 def set_aside(scene: Scene, past: Records, memory: Memory) -> dict[int, str]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from robustagg.defences.reputation.constants import WIDEST_DISAGREEMENT
 from robustagg.solver.central import Median
-from robustagg.solver.cloud import upper_median
+from robustagg.solver.medians import upper_median
 
 
 class Cohort(NamedTuple):

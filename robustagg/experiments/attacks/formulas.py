@@ -9,7 +9,7 @@ from torch import Tensor
 
 from robustagg.experiments.attacks.base import ConfigurableAttack, Knowledge
 from robustagg.experiments.attacks.honest import coordinate_std, gaussian_noise, median_radius, scale_to_norm
-from robustagg.solver.cloud import squared_distances
+from robustagg.solver.objective import squared_distances
 
 
 @dataclass(frozen=True)

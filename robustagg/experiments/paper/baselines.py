@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from robustagg.solver.cloud import move_towards, row_norms
+from robustagg.solver.objective import move_towards, row_norms
 
 
 def subgradient(points: Tensor, laplacian: Tensor, step: float = 10.0) -> Iterator[Tensor]:

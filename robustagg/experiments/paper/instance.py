@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from robustagg.aggregation import aggregate
-from robustagg.solver.cloud import Cloud, row_norms
 from robustagg.solver.graphs import graph_laplacian, metropolis_hastings, random_connected_graph
+from robustagg.solver.objective import WeightedPoints, row_norms
 
 TARGET_ERRORS = tuple(10.0**-power for power in range(1, 10))
 """1e-1, 1e-2, ..., 1e-9. A curve notes when it first reaches each of them."""
@@ -56,10 +56,10 @@ class Instance:
         return _CUBE_SIDE * torch.rand(self.n, self.d, generator=generator, dtype=torch.float64)
 
     @cached_property
-    def cloud(self) -> Cloud:
+    def weighted_points(self) -> WeightedPoints:
         """The points with equal weights, as our solver takes them."""
         weights = self.points.new_full((self.n,), 1 / self.n)
-        return Cloud(self.points, weights)
+        return WeightedPoints(self.points, weights)
 
     @cached_property
     def laplacian(self) -> Tensor:

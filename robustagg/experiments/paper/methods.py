@@ -10,9 +10,9 @@ from torch import Tensor
 from robustagg.experiments.paper import baselines
 from robustagg.experiments.paper.instance import Instance, Recorder
 from robustagg.options import Options
-from robustagg.solver.cloud import row_norms
 from robustagg.solver.general import PaperSchedule, solve
 from robustagg.solver.graphs import graph_laplacian
+from robustagg.solver.objective import row_norms
 from robustagg.solver.peers import peer_steps
 
 _MOST_ITERATIONS_FOR_OURS = 300
@@ -38,7 +38,7 @@ def _run_ours(instance: Instance, recorder: Recorder) -> None:
     """Run our decentralised solver with its default mixing weights, starting from zero."""
     laplacian = graph_laplacian(instance.graph, instance.n, Options().mixing)
     start = instance.points.new_zeros(instance.d)
-    steps = peer_steps(instance.cloud, laplacian, start)
+    steps = peer_steps(instance.weighted_points, laplacian, start)
     iterations = min(recorder.iterations, _MOST_ITERATIONS_FOR_OURS)
     for step in islice(steps, iterations):
         recorder.record(step.number, step.x, step.average)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from robustagg.experiments.rules.base import Combination, Rule, masked_mean
 from robustagg.experiments.rules.coordinates import sort_columns
-from robustagg.solver.cloud import squared_distances
+from robustagg.solver.objective import squared_distances
 
 _MAX_F_FOR_MDA = 14
 _REMOVED = -1

@@ -13,7 +13,7 @@ from robustagg.experiments.attacks.base import Attack
 from robustagg.experiments.data import Dataset
 from robustagg.experiments.grid.definition import Training
 from robustagg.experiments.running.model import FlatModel, State, as_rows
-from robustagg.solver.cloud import coordinate_median
+from robustagg.solver.medians import coordinate_median
 
 
 class Trainer(NamedTuple):

@@ -11,7 +11,7 @@ from robustagg.cli import main
 from robustagg.experiments.paper import baselines, study
 from robustagg.experiments.paper.instance import TARGET_ERRORS, Curve, Instance
 from robustagg.experiments.paper.methods import METHODS
-from robustagg.solver.cloud import move_towards
+from robustagg.solver.objective import move_towards
 from tests.support.oracle import exact_median
 
 SMALL = Instance(n=8, ratio=0.5, d=5)

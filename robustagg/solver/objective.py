@@ -1,22 +1,20 @@
 """The geometric median's objective, f(z) = Σ w_i ‖z − point_i‖, on a small set of weighted float64 points.
 
-This file gives the objective's subgradient, curvature and proximal map, and the weighted medians of plain numbers by
-which the package measures its scales.
+This file gives the objective's subgradient, curvature and proximal map.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from robustagg.solver.medians import weighted_median
 
 FLAT_CURVATURE = 0.1
 """Below this relative curvature, a small residual no longer implies a small error."""
 _NEGLIGIBLE_DISTANCE = 1e-140
 """A shorter distance counts as zero, because its square would lose digits and its reciprocal could overflow."""
-_TIE_TOLERANCE = 1e-12
-"""Sums of weights that differ by about this share count as equal, so that rounding does not decide a tie."""
 _ONE = torch.ones((), dtype=torch.float64, device="cpu")
 
 
@@ -36,61 +34,6 @@ def split_along(offsets: Tensor, direction: Tensor) -> tuple[Tensor, Tensor]:
     along = offsets @ direction
     perpendicular = torch.addr(offsets, along, direction, alpha=-1)
     return along, row_norms(perpendicular)
-
-
-def weighted_median(values: Tensor, weights: Tensor) -> float:
-    """Return the `upper_median` of a vector on the CPU."""
-    # On a handful of numbers, NumPy's calls cost a fifth of torch's.
-    return upper_median(values.numpy(), weights.numpy())
-
-
-def upper_median(values: np.ndarray, weights: np.ndarray) -> float:
-    """Return the weighted median of a vector, and the upper of the two middle values if they tie.
-
-    A median of distances is therefore positive unless more than half of the weight is at zero.
-    """
-    return upper_quantile(values, weights, 0.5)
-
-
-def upper_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
-    """Return the least value that has more than `share` of the total weight at or below it."""
-    order = values.argsort()
-    cumulative_weights = weights[order].cumsum()
-    threshold = cumulative_weights[-1] * (share + _TIE_TOLERANCE)
-    position = cumulative_weights.searchsorted(threshold)
-    return float(values[order[position]])
-
-
-def coordinate_median(values: Tensor, weights: Tensor) -> Tensor:
-    """Return the weighted median of each column.
-
-    `values` is (n, columns) and `weights` is (n,), both on the CPU. A tie between two floats gives their midpoint,
-    and a tie between two integers gives the lower one.
-    """
-    lower, upper = _lower_and_upper_medians(values.numpy(), weights.numpy())
-    if not values.is_floating_point():
-        return torch.from_numpy(lower)
-    with np.errstate(invalid="ignore"):
-        midpoints = lower / 2 + upper / 2  # Halving comes first, since the sum could overflow.
-        return torch.from_numpy(np.where(lower == upper, lower, midpoints))
-
-
-def _lower_and_upper_medians(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if weights.min() == weights.max():
-        count = len(weights)
-        ordered = np.sort(values, axis=0)
-        return ordered[(count - 1) // 2], ordered[count // 2]
-
-    order = values.argsort(axis=0)
-    cumulative_weights = weights[order].cumsum(0)
-    half = weights.sum() / 2
-    lower_positions = (cumulative_weights < half * (1 - _TIE_TOLERANCE)).sum(0)
-    upper_positions = (cumulative_weights <= half * (1 + _TIE_TOLERANCE)).sum(0)
-
-    columns = np.arange(values.shape[1])
-    lower_rows = order[lower_positions, columns]
-    upper_rows = order[upper_positions, columns]
-    return values[lower_rows, columns], values[upper_rows, columns]
 
 
 def move_towards(start: Tensor, points: Tensor, step_lengths: Tensor | float) -> Tensor:
@@ -138,7 +81,7 @@ class Subgradient(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Cloud:
+class WeightedPoints:
     """Weighted points whose geometric median is sought.
 
     Attributes:
