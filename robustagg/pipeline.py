@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from robustagg.combination import combine
 from robustagg.decision import decide
 from robustagg.defences.reputation.memory import Lesson, Memory, memory_of
 from robustagg.errors import quote
-from robustagg.geometry.measurement import Measurement, measure
+from robustagg.geometry.measurement import Measurement, NonFiniteUpdates, measure
 from robustagg.geometry.review import MOST_ATTEMPTS, first_plan, review_centre, review_median
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
@@ -115,10 +115,9 @@ def run_passes(batch: UpdateBatch, options: Options, passes: Passes) -> Proposal
         if faulty or not plans:
             batch, decisions = batch.without_non_finite(faulty) if faulty else batch, {}
             plans = [first_plan(passes, batch.clients, extras, group, once) for group in range(len(passes.groups))]
-        measured = [measure(passes, plan, batch.shares, guess_centre=not plan.attempt) for plan in plans]
-        faulty = sorted({client for found in measured if isinstance(found, list) for client in found})
+        measured, faulty = _measure_groups(passes, plans, batch.shares)
         plans = []
-        for geometry in () if faulty else cast(list[Measurement], measured):
+        for geometry in () if faulty else measured:
             if not (better := review_centre(passes, geometry) if once else None):
                 decision = decisions[geometry.plan.group] = decide(passes, geometry, batch, options)
                 better = None if once else review_median(passes, geometry, decision.anchor, options.tol)
@@ -133,6 +132,18 @@ def run_passes(batch: UpdateBatch, options: Options, passes: Passes) -> Proposal
             )
             entries = () if options.audit is None else entries_of(report, batch, judgement)
             return Proposal(report, judgement and judgement.lesson, entries, passes.groups)
+
+
+def _measure_groups(passes: Passes, plans: Sequence[Plan], weights: Tensor) -> tuple[list[Measurement], list[int]]:
+    """Return the measurements that succeeded, and the indices of the clients in which any found NaN or inf."""
+    measurements = []
+    non_finite: set[int] = set()
+    for plan in plans:
+        try:
+            measurements.append(measure(passes, plan, weights, guess_centre=not plan.attempt))
+        except NonFiniteUpdates as error:
+            non_finite.update(error.clients)
+    return measurements, sorted(non_finite)
 
 
 def _check_acquaintance(memory: Memory, lesson: Lesson, warn: Callable[[str], None]) -> None:

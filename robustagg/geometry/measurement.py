@@ -1,4 +1,9 @@
-"""Measure the updates from one of them."""
+"""Measure the updates: their Gram matrix, around a central client and at a scale that floats can hold.
+
+Models differ by far less than their norm, so one client, the *centre*, is subtracted from all of them before anything
+is multiplied. A row whose squares would overflow or underflow is also scaled by a power of two. A faulty client chooses
+its own numbers, so the centre and the common unit of length both come from medians.
+"""
 
 import math
 from collections.abc import Mapping
@@ -13,136 +18,256 @@ from robustagg.passes import LARGEST_EXPONENT, ORIGIN, Passes, Plan, times_power
 from robustagg.solver.medians import weighted_median
 
 _SAFE_SQUARES = {torch.float32: (1e-24, 1e30), torch.float64: (1e-60, 1e60)}
-_HORIZON = 330
-"""Beyond 2**330 typical distances only a point's direction matters, and within 2**-330 it is the centre."""
+"""A row needs no scaling if its squared norm lies between these bounds, by the plan's dtype."""
+_LARGEST_LOG2_LENGTH = 330
+"""Beyond 2**330 typical lengths only a row's direction matters, and within 2**-330 it counts as the centre."""
+_HUGE_DISTANCE = 1e308
+
+
+class NonFiniteUpdates(Exception):
+    """Raised by `measure` when updates hold NaN or inf. The caller leaves those clients out, and measures again.
+
+    Attributes:
+        clients: The indices of the clients that were found out. A later measurement may find more.
+    """
+
+    def __init__(self, clients: list[int]) -> None:
+        super().__init__(clients)
+        self.clients = clients
+
+    def __str__(self) -> str:
+        return f"the updates at the indices {self.clients} hold NaN or inf"
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """Updates as vectors from the centre, in a unit of 2**unit."""
+    """The lengths of a plan's rows, and the angles between them.
+
+    A pass scales each row by its own power of two. A row's *point* is the same vector from the centre, in the unit that
+    all the rows share. An extreme point is also *clamped*: shortened, or set to zero, so that float64 can square it.
+    The solver works on the points, and the methods named `true_…` convert its results back. All the tensors are in
+    float64 on the CPU.
+
+    Attributes:
+        plan: How the rows were read, with the centre and the exponents that `measure` chose.
+        weights: (rows,). The clients' weights, and 0 for the extra rows, such as the origin.
+        gram: (rows, rows). The inner products of the scaled rows, or None if the plan is streaming.
+        row_norms: (rows,). The norms of the scaled rows.
+        lengths: (rows,). The norms of the points.
+        dimensions: An upper bound on the dimension of the space that the rows span.
+        unit: The points' unit of length is 2**unit.
+        true_lengths: (rows,). Each clamped row's distance from the centre in the updates' own units, and 0 for the
+            other rows. It is None if no row was scaled.
+    """
 
     plan: Plan
     weights: Tensor
-    """One per row, with 0 for the origin's."""
     gram: Tensor | None
     row_norms: Tensor
     lengths: Tensor
     dimensions: float
     unit: int = 0
     true_lengths: Tensor | None = None
-    """Where a length was pulled in to the horizon, what it really is; otherwise 0."""
 
     @property
     def stretch(self) -> Tensor:
-        """What turns a row of the plan into this vector."""
-        norms = self.row_norms.numpy()
-        return torch.from_numpy(self.lengths.numpy() / np.where(norms > 0, norms, np.inf))
+        """(rows,). The factor that turns each scaled row into its point.
+
+        Coefficients of the points, multiplied by this, are coefficients of the rows, as `Passes` takes them.
+        """
+        return torch.from_numpy(self.lengths.numpy() / zeros_to_inf(self.row_norms.numpy()))
 
     def points(self) -> Tensor:
-        """At most n coordinates for each row, with the same distances between them."""
-        assert self.gram is not None
-        norms, lengths = self.row_norms.numpy(), self.lengths.numpy()[:, None]
-        divisors = np.where(norms > 0, norms, np.inf)
+        """Return (rows, at most rows) coordinates of the points, which keep all the distances between them."""
+        assert self.gram is not None, "a streaming plan measures no angles"
+        divisors = zeros_to_inf(self.row_norms.numpy())
         # Factoring cosines, and not raw products, keeps a far row's rounding error out of the others.
         cosines = self.gram.numpy() / divisors / divisors[:, None]
         rank = int(min(max(self.dimensions, 1), len(cosines)))
-        if rank == len(cosines):
-            with suppress(np.linalg.LinAlgError):
-                return torch.from_numpy(np.linalg.cholesky(np.where(np.eye(rank, dtype=bool), 1, cosines)) * lengths)
-        values, vectors = np.linalg.eigh(cosines)
-        return torch.from_numpy((vectors * np.sqrt(values.clip(min=0)))[:, -rank:] * lengths)
+        directions = _unit_vectors_with(cosines, rank)
+        return torch.from_numpy(directions * self.lengths.numpy()[:, None])
 
     def true_distance(self, distance: float) -> float:
+        """Convert a distance between points to the updates' own units."""
         return float(times_power_of_two(self.lengths.new_tensor(distance), self.unit))
 
     def true_distances(self, distances: Tensor) -> Tensor:
+        """Convert the points' (rows,) distances from the median to the updates' own units, undoing any clamping."""
         distances = times_power_of_two(distances, self.unit)
-        return distances if self.true_lengths is None else torch.maximum(distances, self.true_lengths)
+        if self.true_lengths is None:
+            return distances
+        return torch.maximum(distances, self.true_lengths)
 
     def true_influence(self, coefficients: Tensor) -> Tensor:
-        """Coefficients of the updates themselves, from those of points that were pulled in to the horizon."""
+        """Convert (rows,) coefficients of the points to those of the updates, which are less where one was clamped."""
         if self.true_lengths is None:
             return coefficients
-        shrink = (self.lengths.log2() + self.unit - self.true_lengths.log2()).exp2()
-        return coefficients * shrink.where((self.true_lengths > 0) & (self.lengths > 0), 1)
+        # Logarithms keep this ratio of lengths within range.
+        shortening = (self.lengths.log2() + self.unit - self.true_lengths.log2()).exp2()
+        was_shortened = (self.true_lengths > 0) & (self.lengths > 0)
+        return coefficients * shortening.where(was_shortened, 1)
+
+
+def measure(passes: Passes, plan: Plan, weights: Tensor, guess_centre: bool = True) -> Measurement:
+    """Measure the plan's rows, scaling those whose squares would leave the range of the plan's dtype.
+
+    That takes one pass, unless the pass shows an extreme row that the sample of columns did not.
+
+    Args:
+        passes: The passes over the updates.
+        plan: Which rows to measure, and in which precision. Its exponents are ignored.
+        weights: (clients,). The weights of the plan's clients.
+        guess_centre: Whether to choose the centre from a sample of columns. Otherwise the plan's centre is kept.
+
+    Raises:
+        NonFiniteUpdates: If a client's update holds NaN or inf.
+        ValueError: If the origin does.
+    """
+    plan = plan._replace(exponents=None)
+    extreme_rows = []
+    if guess_centre:
+        centre, sampled_distances = central_row(passes, plan, weights, sampled=True)
+        plan = plan._replace(centre=centre)
+        _, largest_square = _SAFE_SQUARES[plan.dtype]
+        extreme_rows = np.flatnonzero(sampled_distances > math.sqrt(largest_square)).tolist()
+
+    plan, products = _products_within_range(passes, plan, extreme_rows)
+    norms = _squared_norms(products, plan).sqrt()
+    if plan.with_origin:
+        extra_rows = len(plan.rows) - len(plan.clients)
+        weights = torch.nn.functional.pad(weights, (0, extra_rows))
+
+    measurement = Measurement(
+        plan=plan,
+        weights=weights,
+        gram=None if plan.streaming else products,
+        row_norms=norms,
+        lengths=norms,
+        dimensions=passes.dimensions(plan.group),
+    )
+    if plan.exponents is None:
+        return measurement
+    return _in_common_unit(measurement)
 
 
 def central_row(passes: Passes, plan: Plan, weights: Tensor, sampled: bool) -> tuple[int, np.ndarray]:
-    """The row, and each client's distance from the middle, which is huge for NaN and inf.
+    """Find the client nearest to the coordinate-wise median, among those that have weight.
 
-    A sample of columns is cheap, but a client can look ordinary on any sample, so check the outcome. Judging by every
-    column is slow, and no minority can fool it.
+    A sample of columns is cheap, but a client can look ordinary on any sample, so the outcome must be reviewed. Judging
+    by every column is slow, and no minority can fool it.
+
+    Returns:
+        That client's position in `plan.rows`, and the (clients,) L1 distances from the coordinate-wise median. A
+        distance that would be NaN or inf is huge instead.
     """
-    weights = weights[: len(plan.clients)] if plan.with_origin else weights
-    distances = np.fmin(passes.distances_from_middle(plan, weights, sampled).numpy(), 1e308)
-    return int(np.where(weights.numpy() > 0, distances, np.inf).argmin()), distances
-
-
-def measure(passes: Passes, plan: Plan, weights: Tensor, guess_centre: bool = True) -> Measurement | list[int]:
-    """The measurement, with rows that are out of range scaled; or else some clients that hold NaN or inf.
-
-    That takes one pass if a sample of columns shows the faults. A pass that shows more is made again, but each row
-    is examined only once.
-    """
-    low, high = _SAFE_SQUARES[plan.dtype]
-    plan, unsafe = plan._replace(exponents=None), []
-    if guess_centre:
-        centre, sampled = central_row(passes, plan, weights, sampled=True)
-        plan, unsafe = plan._replace(centre=centre), (sampled > math.sqrt(high)).nonzero()[0].tolist()
-    peaks: dict[int, float] = {}
-    gram = squares = None
-    while squares is None or unsafe:
-        found = dict(zip(unsafe, passes.peaks(plan, unsafe).tolist(), strict=True)) if unsafe else {}
-        if faulty := _non_finite(passes, plan, [plan.rows[row] for row, peak in found.items() if peak == math.inf]):
-            return faulty
-        peaks |= found
-        if any(found.values()):
-            plan, squares = plan._replace(exponents=_exponents(peaks, plan)), None
-        if squares is None:
-            products = passes.products(plan)
-            gram, squares = (None, products) if plan.streaming else (products, products.diagonal())
-        listed = squares.tolist()
-        unsafe = [row for row, square in enumerate(listed) if not (low < square < high or row in peaks)]
-        if unsafe == [plan.centre] and listed[plan.centre] == 0:
-            break
-    norms = squares.sqrt()
     if plan.with_origin:
-        weights = torch.nn.functional.pad(weights, (0, len(plan.rows) - len(plan.clients)))
-    measurement = Measurement(plan, weights, gram, norms, norms, passes.dimensions(plan.group))
-    return measurement if plan.exponents is None else _in_typical_units(measurement, norms.new_tensor(plan.exponents))
-
-
-def _non_finite(passes: Passes, plan: Plan, unbounded: list[int]) -> list[int]:
-    """Of rows whose differences from the centre are not finite, those where they did not merely overflow."""
-    faulty = passes.non_finite(unbounded, plan.group) if unbounded else []
-    if ORIGIN in faulty:
-        raise ValueError("origin must be finite, but it holds NaN or inf")
-    return faulty
-
-
-def _exponents(peaks: Mapping[int, float], plan: Plan) -> tuple[float, ...]:
-    """The powers of two that bring these rows' peaks near 1."""
-    listed, limit = [peaks.get(row) or 1.0 for row in range(len(plan.rows))], LARGEST_EXPONENT[plan.dtype]
-    return tuple(
-        torch.tensor(listed, dtype=torch.float64, device="cpu").log2_().floor_().clamp_(-limit, limit).tolist()
-    )
-
-
-def _in_typical_units(measurement: Measurement, exponents: Tensor) -> Measurement:
-    norms = measurement.row_norms
-    magnitudes = norms.log2() + exponents
-    unit = round(max(weighted_median(magnitudes, measurement.weights), float(magnitudes[norms > 0].min())))
-    beyond = magnitudes - unit > _HORIZON
-    lengths = torch.where(beyond, 2.0**_HORIZON, norms * torch.exp2(exponents - unit))
-    vanishing = magnitudes - unit < -_HORIZON
-    true_lengths = torch.where(beyond | vanishing, norms * torch.exp2(exponents), 0)
-    return replace(measurement, lengths=lengths.masked_fill_(vanishing, 0), unit=unit, true_lengths=true_lengths)
+        weights = weights[: len(plan.clients)]
+    distances = passes.distances_from_middle(plan, weights, sampled).numpy()
+    distances = np.fmin(distances, _HUGE_DISTANCE)
+    candidates = np.where(weights.numpy() > 0, distances, np.inf)
+    return int(candidates.argmin()), distances
 
 
 @torch.inference_mode()
 def lengths_from_origin(passes: Passes, clients: tuple[int, ...]) -> Tensor:
-    """How far each of these clients, which hold no NaN or inf, has moved. It takes a pass of its own."""
+    """Return each client's distance from the origin. It takes a pass of its own, and the updates must be finite."""
     plan = Plan((*clients, ORIGIN), torch.float64, streaming=True, centre=len(clients))
-    measurement = measure(passes, plan, torch.ones(len(clients), dtype=torch.float64, device="cpu"), guess_centre=False)
-    assert isinstance(measurement, Measurement)
+    weights = torch.ones(len(clients), dtype=torch.float64, device="cpu")
+    measurement = measure(passes, plan, weights, guess_centre=False)
     return measurement.true_distances(measurement.lengths)[:-1]
+
+
+def zeros_to_inf(lengths: np.ndarray) -> np.ndarray:
+    """Return lengths that are safe to divide by: dividing by one that was zero gives zero."""
+    return np.where(lengths > 0, lengths, np.inf)
+
+
+def _products_within_range(passes: Passes, plan: Plan, extreme_rows: list[int]) -> tuple[Plan, Tensor]:
+    """Return the plan with whatever exponents its rows need, and `Passes.products` under that plan.
+
+    `extreme_rows` are the positions of rows that are already thought to be out of range. A pass that shows more of them
+    is made again. No row is examined twice, so the loop ends.
+    """
+    least_square, largest_square = _SAFE_SQUARES[plan.dtype]
+    peaks: dict[int, float] = {}
+    products = None
+    while True:
+        new_peaks = _finite_peaks(passes, plan, extreme_rows)
+        peaks |= new_peaks
+        if any(new_peaks.values()):  # A row of zeros needs no scaling.
+            plan = plan._replace(exponents=_exponents(peaks, plan))
+            products = None
+        if products is None:
+            products = passes.products(plan)
+
+        squares = _squared_norms(products, plan).tolist()
+        out_of_range = [row for row, square in enumerate(squares) if not least_square < square < largest_square]
+        extreme_rows = [row for row in out_of_range if row not in peaks]
+        # The centre's own row is zero, which is no underflow.
+        only_the_centre = extreme_rows == [plan.centre] and squares[plan.centre] == 0
+        if not extreme_rows or only_the_centre:
+            return plan, products
+
+
+def _squared_norms(products: Tensor, plan: Plan) -> Tensor:
+    if plan.streaming:
+        return products
+    return products.diagonal()
+
+
+def _finite_peaks(passes: Passes, plan: Plan, rows: list[int]) -> dict[int, float]:
+    """Return the largest magnitude in each of these rows, by position. Raise if one's update holds NaN or inf."""
+    if not rows:
+        return {}
+    peaks = dict(zip(rows, passes.peaks(plan, rows).tolist(), strict=True))
+
+    # A finite update can have an infinite peak too, if its difference from the centre overflows.
+    suspects = [plan.rows[row] for row, peak in peaks.items() if peak == math.inf]
+    if suspects:
+        non_finite = passes.non_finite(suspects, plan.group)
+        if ORIGIN in non_finite:
+            raise ValueError("origin must be finite, but it holds NaN or inf")
+        if non_finite:
+            raise NonFiniteUpdates(non_finite)
+    return peaks
+
+
+def _exponents(peaks: Mapping[int, float], plan: Plan) -> tuple[float, ...]:
+    """Return each row's power of two: one that brings its peak near 1, or 0 if its peak is unknown or zero."""
+    every_peak = [peaks.get(row) or 1.0 for row in range(len(plan.rows))]
+    exponents = torch.tensor(every_peak, dtype=torch.float64, device="cpu").log2_().floor_()
+    limit = LARGEST_EXPONENT[plan.dtype]
+    return tuple(exponents.clamp_(-limit, limit).tolist())
+
+
+def _in_common_unit(measurement: Measurement) -> Measurement:
+    """Express the scaled rows' lengths in one unit, which is near their median, and clamp the extreme ones."""
+    norms = measurement.row_norms
+    exponents = norms.new_tensor(measurement.plan.exponents)
+    log2_lengths = norms.log2() + exponents
+
+    typical = weighted_median(log2_lengths, measurement.weights)
+    # If most of the weight is at the centre, that median is −inf, and the shortest other row gives the unit.
+    shortest = float(log2_lengths[norms > 0].min())
+    unit = round(max(typical, shortest))
+
+    too_long = log2_lengths - unit > _LARGEST_LOG2_LENGTH
+    too_short = log2_lengths - unit < -_LARGEST_LOG2_LENGTH
+    lengths = norms * torch.exp2(exponents - unit)
+    lengths.masked_fill_(too_long, 2.0**_LARGEST_LOG2_LENGTH)
+    lengths.masked_fill_(too_short, 0)
+    true_lengths = torch.where(too_long | too_short, norms * torch.exp2(exponents), 0)
+    return replace(measurement, lengths=lengths, unit=unit, true_lengths=true_lengths)
+
+
+def _unit_vectors_with(cosines: np.ndarray, rank: int) -> np.ndarray:
+    """Return (rows, rank) vectors whose inner products are `cosines`. That of a row of length zero is arbitrary."""
+    if rank == len(cosines):
+        # Cholesky's method is the quicker, but fails if the rows are linearly dependent.
+        with_unit_diagonal = np.where(np.eye(rank, dtype=bool), 1, cosines)
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(with_unit_diagonal)
+
+    eigenvalues, eigenvectors = np.linalg.eigh(cosines)
+    vectors = eigenvectors * np.sqrt(eigenvalues.clip(min=0))
+    return vectors[:, -rank:]

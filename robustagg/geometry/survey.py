@@ -80,7 +80,6 @@ class Survey:
         plan = Plan((*(whole.rows[row] for row in rows), RESULT), whole.dtype, centre=len(rows))
         weights = torch.ones(len(plan.clients), dtype=torch.float64, device="cpu")
         found = measure(self._passes, plan, weights, guess_centre=False)
-        assert isinstance(found, Measurement)
         return directions_of(found.points().numpy()[:-1])
 
     def _cohort(self, members: np.ndarray, offsets: np.ndarray, extras: np.ndarray) -> Cohort:

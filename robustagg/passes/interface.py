@@ -39,7 +39,8 @@ class Passes:
     What they return is on the CPU. A plan's *row* is centred and scaled as the `Plan` says.
 
     With `pool`, each process holds some of the columns. Every process must then call the same methods in the same
-    order, and a method must call the pool equally often on all of them, whatever columns they hold.
+    order, and a method must call the pool equally often on all of them, whatever columns they hold. The
+    first process relays its calls to the others without keywords, so a round passes the methods' arguments by position.
 
     Args:
         sources: The clients' updates, by the entry's key.
