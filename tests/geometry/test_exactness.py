@@ -12,8 +12,13 @@ from tests.support.oracle import as_array, error_in_spreads, exact_median, norms
 
 pytestmark = pytest.mark.usefixtures("backend")
 FLOATS = [torch.float32, torch.float64]
-# Few numbers in all, enough for float32 products, and enough clients for the streaming route.
-SIZES = [(20, 3, 9), (20, 5000, 9), (260, 300, 117)]
+# The numbers of clients, dimensions and faulty clients.
+SIZES = [
+    (20, 3, 9),  # So few numbers that they are measured in float64.
+    (20, 5000, 9),  # Enough for float32 products.
+    (260, 300, 117),  # Enough clients for the streaming route.
+]
+# The points, their weights, and their median.
 KNOWN = {
     "right triangle": ([[0, 0], [1, 0], [0, 1]], None, [(3 - math.sqrt(3)) / 6] * 2),
     "120 degrees": ([[0, 0], [1, 0], [-0.5, math.sqrt(3) / 2]], None, [0, 0]),
@@ -35,6 +40,7 @@ KNOWN = {
 
 
 def assert_exact(points, weights=None, digits=None):
+    """Aggregate the points, require the oracle's median, and return the result."""
     result = aggregate(points, weights)
     assert result.converged
     assert error_in_spreads(result.value, points, weights, digits) <= 1e-5
@@ -46,11 +52,16 @@ def assert_exact(points, weights=None, digits=None):
 @pytest.mark.parametrize("case", KNOWN)
 def test_known_answers(case, d, dtype):
     points, weights, answer = KNOWN[case]
-    points, rotation = embed(points, d) if d else (np.array(points, dtype=float), np.eye(len(answer)))
-    truth = np.array(answer) @ rotation
+    points = np.array(points, dtype=float)
+    truth = np.array(answer, dtype=float)
+    if d is not None:
+        points, rotation = embed(points, d)
+        truth = truth @ rotation
+
     value = geometric_median(torch.tensor(points, dtype=dtype), weights)
-    allowed = 1e-5 * np.median(norms(points - truth)) + torch.finfo(dtype).eps * norms(truth)
-    assert norms(as_array(value) - truth) <= allowed
+    spread = np.median(norms(points - truth))
+    rounding = torch.finfo(dtype).eps * norms(truth)
+    assert norms(as_array(value) - truth) <= 1e-5 * spread + rounding
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
@@ -63,7 +74,8 @@ def test_exact_under_attack(minority, n, d, f, dtype):
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 @pytest.mark.parametrize("minority", ["none", "zeros", "identical inside"])
 def test_half_precision(minority, dtype):
-    assert assert_exact(torch.tensor(attacked_cloud(minority, 1, d=5000), dtype=dtype)).value.dtype == dtype
+    result = assert_exact(torch.tensor(attacked_cloud(minority, 1, d=5000), dtype=dtype))
+    assert result.value.dtype == dtype
 
 
 @pytest.mark.parametrize(("n", "d", "f"), SIZES)
@@ -78,31 +90,39 @@ def test_any_scale(dtype, scale, n, d, f):
 @pytest.mark.parametrize("radius", [1e-1, 1e-2, 1e-4])
 @pytest.mark.parametrize(("n", "d"), [(20, 5000), (260, 300)])
 def test_two_equal_clusters(n, d, radius, dtype):
-    assert_exact(torch.tensor(two_clusters(np.random.default_rng(0), n, d, radius), dtype=dtype))
+    points = two_clusters(np.random.default_rng(0), n, d, radius)
+    assert_exact(torch.tensor(points, dtype=dtype))
 
 
 @pytest.mark.parametrize("radius", [1e-6, 1e-9])
 def test_clusters_too_tight_for_a_gram_matrix(radius):
-    assert_exact(two_clusters(np.random.default_rng(0), 6, 3, radius), digits=50)
+    points = two_clusters(np.random.default_rng(0), n=6, d=3, radius=radius)
+    assert_exact(points, digits=50)
 
 
 @pytest.mark.parametrize("seed", range(8))
 def test_equal_points_against_as_many_nearly_equal_ones(seed):
-    assert_exact(torch.tensor(two_clusters(np.random.default_rng(seed), 8, 3, 1e-9)).float(), digits=50)
+    """float32 rounds the cluster at distance 1 to a single point, but resolves the one around zero."""
+    points = two_clusters(np.random.default_rng(seed), n=8, d=3, radius=1e-9)
+    assert_exact(torch.tensor(points).float(), digits=50)
 
 
 @pytest.mark.parametrize("gap", np.geomspace(1e-14, 1e-12, 15))
 def test_barely_collinear_points_give_the_true_median_or_the_midpoint(gap):
     result = aggregate(np.array([[0, 0], [0, 0], [1, gap], [1, -gap]]))
     assert result.converged
-    assert min(norms(result.value - np.array([[0, 0], [0.5, 0]]))) <= 1e-5
+    from_median = norms(result.value)
+    from_midpoint = norms(result.value - [0.5, 0])
+    assert min(from_median, from_midpoint) <= 1e-5
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
 @pytest.mark.parametrize("degrees", [119, 119.9, 119.999, 120.001])
 def test_nearly_flat_triangle(degrees, dtype):
-    corner = [math.cos(math.radians(degrees)), math.sin(math.radians(degrees))]
-    assert_exact(torch.tensor(embed([[0, 0], [1, 0], corner], 30_000)[0], dtype=dtype))
+    """From 120 degrees on, the median is the obtuse corner itself."""
+    angle = math.radians(degrees)
+    points, _ = embed([[0, 0], [1, 0], [math.cos(angle), math.sin(angle)]], 30_000)
+    assert_exact(torch.tensor(points, dtype=dtype))
 
 
 @pytest.mark.parametrize("d", [1, 2, 3000])
@@ -118,7 +138,9 @@ def test_in_one_dimension_it_is_the_ordinary_median_at_any_mix_of_scales():
     generator = np.random.default_rng(0)
     for _ in range(300):
         n = generator.choice([3, 5, 33])
-        points = (0.1 + generator.normal(size=(n, 1)) * 10 ** generator.uniform(-9, 15, (n, 1))).astype(np.float32)
+        noise = generator.normal(size=(n, 1))
+        scales = 10 ** generator.uniform(-9, 15, (n, 1))
+        points = (0.1 + noise * scales).astype(np.float32)
         result = aggregate(points)
         assert result.converged
         assert result.value == np.median(points)
@@ -130,7 +152,8 @@ def test_a_valley_whose_bottom_is_equally_near_two_points():
 
 def test_constant_rows_do_not_pile_up_rounding_errors():
     for seed in range(8):
-        assert_exact(torch.tensor(np.tile(np.random.default_rng(seed).normal(size=(5, 2)), 20_000)).float())
+        pairs = np.random.default_rng(seed).normal(size=(5, 2))
+        assert_exact(torch.tensor(np.tile(pairs, 20_000)).float())
 
 
 def test_many_equal_clients_do_not_pile_up_rounding_errors():
@@ -141,26 +164,29 @@ def test_many_equal_clients_do_not_pile_up_rounding_errors():
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, *FLOATS])
 @pytest.mark.parametrize(("n", "d", "f"), SIZES)
-@pytest.mark.parametrize("honest_scale", [1.0, "tiny", "huge"])
+@pytest.mark.parametrize("honest_scale", ["ordinary", "tiny", "huge"])
 def test_the_largest_values_stay_within_the_bound(honest_scale, n, d, f, dtype):
+    """The median is within 2 Σ ‖honest update − honest mean‖ / (n − 2f) of the honest mean."""
     limits = torch.finfo(dtype)
-    scale = {1.0: 1.0, "tiny": limits.tiny * 1000, "huge": limits.max / 2}[honest_scale]
+    scale = {"ordinary": 1.0, "tiny": limits.tiny * 1000, "huge": limits.max / 2}[honest_scale]
     unscaled = 1.5 + 0.2 * np.random.default_rng(0).uniform(-1, 1, (n, d))
     points = torch.tensor(unscaled * scale, dtype=dtype)
     points[:f] = -limits.max
     result = aggregate(points)
     honest = as_array(points[f:]) / scale
-    mean = honest.mean(0)
+    honest_mean = honest.mean(0)
+    bound = 2 * norms(honest - honest_mean).sum() / (n - 2 * f)
     assert result.converged
     assert not result.rejected
-    assert norms(as_array(result.value) / scale - mean) <= 2 * norms(honest - mean).sum() / (n - 2 * f)
+    assert norms(as_array(result.value) / scale - honest_mean) <= bound
 
 
 @pytest.mark.parametrize(("n", "d", "f"), SIZES)
 def test_weights(n, d, f):
     weights = np.random.default_rng(0).exponential(size=n)
     weights[:2] = 0
-    result = assert_exact(torch.tensor(attacked_cloud("a scale each", 3, n, d, f)).float(), weights)
+    points = torch.tensor(attacked_cloud("a scale each", 3, n, d, f)).float()
+    result = assert_exact(points, weights)
     assert not result.influence[:2].any()
 
 
@@ -179,12 +205,14 @@ def test_the_report_describes_the_true_median(minority, n, d, f):
 @pytest.mark.parametrize("n", [9, 300])
 @pytest.mark.parametrize("options", [{"max_steps": 1}, {"max_steps": 1, "tol": 1e-12}, {"tol": 1e-3}, {"tol": 1e-11}])
 def test_the_residual_is_the_true_one(options, n):
-    points = attacked_cloud("1e20", 0, n, 4, n // 3)
+    points = attacked_cloud("1e20", 0, n, d=4, f=n // 3)
     result = aggregate(points, **options)
     offsets = points - result.value
-    true_residual = norms((offsets / norms(offsets)[:, None]).mean(0))
+    unit_vectors = offsets / norms(offsets)[:, None]
+    true_residual = norms(unit_vectors.mean(0))
     assert true_residual <= result.residual + 1e-13
-    assert result.converged == ("max_steps" not in options) == (result.residual <= options.get("tol", 1e-6))
+    assert result.converged == ("max_steps" not in options)
+    assert result.converged == (result.residual <= options.get("tol", 1e-6))
     assert result.steps <= options.get("max_steps", 1000)
 
 
