@@ -33,7 +33,7 @@ LAYERS = [
     ["defences"],
     ["passes"],
     ["solver"],
-    ["errors", "text"],
+    ["errors", "files", "text"],
 ]
 
 

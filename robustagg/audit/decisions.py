@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple, get_args
 
 from robustagg.defences.reputation.memory import Action
+from robustagg.files import write_atomically
 
 FORMAT = 1
 _FOLDER = "decisions"
@@ -20,9 +21,8 @@ class Decision(NamedTuple):
 
 def leave(folder: Path, action: Action, name: str) -> None:
     (folder / _FOLDER).mkdir(exist_ok=True)
-    partial = folder / _FOLDER / f"{time.time_ns():020}-{os.getpid()}.partial"
-    partial.write_text(json.dumps({"format": FORMAT, "action": action, "name": name}), encoding="utf-8")
-    partial.replace(partial.with_suffix(".json"))
+    path = folder / _FOLDER / f"{time.time_ns():020}-{os.getpid()}.json"
+    write_atomically(path, json.dumps({"format": FORMAT, "action": action, "name": name}).encode())
 
 
 def waiting(folder: Path) -> tuple[list[Decision], list[Path]]:

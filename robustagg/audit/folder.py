@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from robustagg.audit import decisions, trail
 from robustagg.audit.entries import Entry
 from robustagg.defences.reputation.memory import Reputation, memory_of
 from robustagg.errors import quote
+from robustagg.files import write_atomically
 
 SAVED = "reputation.pt"
 
@@ -82,10 +82,4 @@ def _resume(path: Path, reputation: Reputation) -> None:
 def _save(path: Path, reputation: Reputation) -> None:
     """A kill leaves the old file or the new one. Through a buffer, since torch would hide a full disk's error."""
     torch.save(reputation.state_dict(), buffer := io.BytesIO())
-    partial = path.with_suffix(".partial")
-    try:
-        partial.write_bytes(buffer.getbuffer())
-        partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    write_atomically(path, buffer.getvalue())

@@ -4,9 +4,7 @@ import base64
 import hashlib
 import json
 import math
-import os
 import shlex
-from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 from string import Template
@@ -18,6 +16,7 @@ from robustagg.audit.findings import Finding
 from robustagg.audit.history import IDLE, STATUSES, Columns
 from robustagg.audit.printable import label, printable
 from robustagg.audit.summary import Summary, when
+from robustagg.files import write_atomically
 
 NAME = "report.html"
 _MOST_SPANS, _FEWEST_SPANS = 120, 10
@@ -28,14 +27,7 @@ _MOST_POINTS = 300_000
 def write_page(summary: Summary) -> Path:
     """A browser that reloads sees the old page or the new one, even while two commands write it."""
     path = summary.folder / NAME
-    partial = path.with_name(f"{NAME}.{os.getpid()}.partial")
-    try:
-        with partial.open("w", encoding="utf-8", newline="\n") as file:
-            file.write(_html(summary))
-        partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    write_atomically(path, _html(summary).encode())
     return path
 
 

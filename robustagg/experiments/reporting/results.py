@@ -1,10 +1,11 @@
 """The result of one training run, and the folder in which an experiment stores its runs."""
 
 import json
-import os
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
+
+from robustagg.files import write_atomically
 
 _INDEX_FILE = "experiment.json"
 _INDEX_FORMAT = 1
@@ -168,6 +169,4 @@ def _read_json(path: Path, latest_format: int) -> dict[str, Any] | None:
 def _write_json(path: Path, content: dict[str, Any]) -> None:
     """Write a file atomically, so that a killed process leaves all of it or none of it."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_suffix(f".{os.getpid()}.partial")
-    temporary.write_text(json.dumps(content), encoding="utf-8")
-    temporary.replace(path)
+    write_atomically(path, json.dumps(content).encode())
