@@ -1,4 +1,4 @@
-"""`robustagg audit`: leave the operator's decisions, write the page, and say how things stand."""
+"""`robustagg audit`: leave the operator's decisions for the server, write the page, and say how the run stands."""
 
 import difflib
 import os
@@ -8,78 +8,139 @@ from pathlib import Path
 from robustagg.audit import decisions
 from robustagg.audit.history import History, read_history
 from robustagg.audit.page import write_page
-from robustagg.audit.printable import label, printable
-from robustagg.audit.summary import summarise
-from robustagg.audit.table import table_of
-from robustagg.defences.reputation.memory import Action
+from robustagg.audit.summary import Summary, summarise
+from robustagg.audit.table import format_summary
+from robustagg.text import display_name, printable
+
+_MAX_SUGGESTIONS = 3
+_MAX_QUOTED_LENGTH = 80
 
 
-def run_audit(folder: str | os.PathLike[str], wanted: Sequence[tuple[Action, str]] = (), unseen: bool = False) -> str:
-    """Write the folder's page, and return the text for the terminal.
+def run_audit(
+    folder: str | os.PathLike[str], wanted: Sequence[tuple[decisions.Action, str]] = (), unseen: bool = False
+) -> str:
+    """Audit a run: leave any decisions, write report.html, and return the text for the terminal.
 
     Args:
-        folder: What a run was given as `audit=`.
-        wanted: Decisions to leave first, in order, each with a name or an id. If one is refused, none is left.
-        unseen: Accept names that the trail does not know.
+        folder: What the run was given as `audit=`.
+        wanted: Decisions to leave, in order, each as an action and a node's name or id. If one is refused, none is
+            left.
+        unseen: Whether to accept names that the trail does not know.
+
+    Raises:
+        ValueError: If the folder has no readable trail, or a decision is refused.
+        OSError: If a decision cannot be written. A page that cannot be written is only mentioned in the text.
     """
     folder = Path(folder)
     history = read_history(folder)
-    left = _decide(folder, history, wanted, unseen) if wanted else []
+    confirmations = []
+    if wanted:
+        confirmations = _leave_decisions(folder, history, wanted, unseen)
     summary = summarise(folder, history)
+    page_message = _try_to_write_page(summary)
+    return "\n".join([format_summary(summary), "", *confirmations, printable(page_message)])
+
+
+def _try_to_write_page(summary: Summary) -> str:
+    """Write the page if the folder allows it, and return a sentence that says what happened."""
     try:
-        page = f"Wrote {write_page(summary)}"
+        path = write_page(summary)
     except OSError as error:
-        page = f"No page was written to {folder} ({error.strerror or error}). Run this on a copy of the folder for one."
-    return "\n".join([table_of(summary), "", *left, printable(page)])
+        cause = error.strerror or error
+        return f"No page was written to {summary.folder} ({cause}). Run this on a copy of the folder for one."
+    return f"Wrote {path}"
 
 
-def _decide(folder: Path, history: History, wanted: Sequence[tuple[Action, str]], unseen: bool) -> list[str]:
+def _leave_decisions(
+    folder: Path, history: History, wanted: Sequence[tuple[decisions.Action, str]], unseen: bool
+) -> list[str]:
+    """Leave the decisions for the server, and return a line that confirms each."""
     if not history.reputation:
         raise ValueError(
             f"the run in {folder} has no reputation, so nothing would take up a decision. Run it with reputation=."
         )
-    # One that was banned before it joined must be open to a pardon.
-    names = [*history.nodes, *history.standing, *(decision.name for decision in decisions.waiting(folder)[0])]
-    known = {label(name): name for name in names}
-    resolved = [(action, _resolve(text, known, history, unseen)) for action, text in wanted]
+    known_names = _known_names(folder, history)
+    # All are resolved before any is left, so that one misspelt name leaves nothing.
+    resolved = [(action, _resolve_name(typed, known_names, history, unseen)) for action, typed in wanted]
+
+    confirmations = []
     for action, name in resolved:
+        # The server tries ids before names, so a name that is also another node's id would hit that other node.
+        name_or_id = _id_if_name_is_ambiguous(name, history) or name
         try:
-            # The server takes a text for an id before it takes it for a name.
-            decisions.leave(folder, action, _borrower(name, history) or name)
+            decisions.leave(folder, action, name_or_id)
         except OSError as error:
             raise OSError(f"cannot leave a decision in {folder}: {error.strerror or error}") from None
-    return [
-        f"Left for the server, which takes it up in its next round: {action} {label(name)}" for action, name in resolved
-    ]
+        confirmations.append(f"Left for the server, which takes it up in its next round: {action} {display_name(name)}")
+    return confirmations
 
 
-def _resolve(text: str, known: dict[str, str], history: History, unseen: bool) -> str:
-    """A label comes before a bare name, so that what is copied from the page means the node that it was shown for."""
-    named, owner = known.get(text, known.get(label(text))), history.names_by_id.get(text)
-    if named is not None and (claimant := _borrower(named, history)):
-        raise ValueError(
-            f"{_quoted(text)} is the name of one node and the id of another. For the first give its id, "
-            f"{_quoted(claimant)}; for the second give its name, {_quoted(str(owner))}."
-        )
-    if (name := named if owner is None else owner) is not None:
-        return name
+# From what the operator typed to a node
+
+
+def _known_names(folder: Path, history: History) -> dict[str, str]:
+    """Return the names that a decision may be about, by their display names."""
+    waiting, _ = decisions.waiting(folder)
+    # A node that was banned before it joined has no rounds, but must be open to a pardon.
+    names = [*history.nodes, *history.overrides, *(decision.name for decision in waiting)]
+    return {display_name(name): name for name in names}
+
+
+def _resolve_name(typed: str, known_names: dict[str, str], history: History, unseen: bool) -> str:
+    """Return the name of the node that the operator means by a display name, a name or an id."""
+    # Display names come first, so that what is copied from the page means the node that it was shown for.
+    by_name = known_names.get(typed)
+    if by_name is None:
+        by_name = known_names.get(display_name(typed))
+    by_id = history.names_by_id.get(typed)
+
+    if by_name is not None:
+        own_id = _id_if_name_is_ambiguous(by_name, history)
+        if own_id:
+            raise ValueError(
+                f"{_quote(typed)} is the name of one node and the id of another. For the first give its id, "
+                f"{_quote(own_id)}; for the second give its name, {_quote(str(by_id))}."
+            )
+    if by_id is not None:
+        return by_id
+    if by_name is not None:
+        return by_name
     if unseen:
-        return text
-    folded = {each.casefold(): name for each, name in (history.names_by_id | known).items()}
-    close = [each for each in folded if text and text.casefold() in each][:3]
-    close += difflib.get_close_matches(text.casefold(), folded)
-    guesses = " or ".join(map(_quoted, list(dict.fromkeys(folded[each] for each in close))[:3]))
-    raise ValueError(
-        f"no node is called {_quoted(text)}, so no decision was left. {f'Did you mean {guesses}? ' if guesses else ''}"
-        "For a node that has not joined yet, add --unseen."
-    )
+        return typed
+    raise ValueError(_unknown_name_message(typed, history.names_by_id | known_names))
 
 
-def _borrower(name: str, history: History) -> str | None:
-    """The id of the node with this name, if the name is another node's id."""
+def _id_if_name_is_ambiguous(name: str, history: History) -> str | None:
+    """Return the id of the node with this name, if the name is also another node's id."""
     node = history.nodes.get(name)
-    return node.id if node and node.id != name and history.names_by_id.get(name, name) != name else None
+    if node is None or node.id == name:
+        return None
+    name_of_that_id = history.names_by_id.get(name)
+    if name_of_that_id is None or name_of_that_id == name:
+        return None
+    return node.id
 
 
-def _quoted(name: str) -> str:
-    return f'"{printable(label(name), 80)}"'
+def _unknown_name_message(typed: str, names_by_spelling: dict[str, str]) -> str:
+    sentences = [f"no node is called {_quote(typed)}, so no decision was left."]
+    suggestions = _similar_names(typed, names_by_spelling)
+    if suggestions:
+        alternatives = " or ".join(map(_quote, suggestions))
+        sentences.append(f"Did you mean {alternatives}?")
+    sentences.append("For a node that has not joined yet, add --unseen.")
+    return " ".join(sentences)
+
+
+def _similar_names(typed: str, names_by_spelling: dict[str, str]) -> list[str]:
+    """Return the names of a few nodes whose name or id contains or resembles what was typed, in any case."""
+    typed = typed.casefold()
+    names = {spelling.casefold(): name for spelling, name in names_by_spelling.items()}
+    containing = [spelling for spelling in names if typed and typed in spelling]
+    resembling = difflib.get_close_matches(typed, names, n=_MAX_SUGGESTIONS)
+    spellings = containing[:_MAX_SUGGESTIONS] + resembling
+    distinct_names = dict.fromkeys(names[spelling] for spelling in spellings)
+    return list(distinct_names)[:_MAX_SUGGESTIONS]
+
+
+def _quote(name: str) -> str:
+    return f'"{printable(display_name(name), _MAX_QUOTED_LENGTH)}"'

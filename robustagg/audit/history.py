@@ -1,4 +1,7 @@
-"""A trail turned from rounds into nodes, in one pass. Each node keeps a few numbers for each round that lists it."""
+"""Read the trail, which goes round by round, into a history for each node.
+
+It takes one pass, and keeps only a few numbers for each node and round, so that a long trail fits in memory.
+"""
 
 import itertools
 import math
@@ -17,42 +20,72 @@ from robustagg.audit import trail
 from robustagg.errors import quote
 
 STATUSES = ("idle", "ok", "no reply", "banned", "differs", "rejected", "suspect")
-"""From the least telling to the most. A status is stored as its place here."""
+"""What the trail can say of a node in a round, the least serious first. A status's code is its index here."""
 IDLE, OK, NO_REPLY, BANNED, DIFFERS, REJECTED, SUSPECT = range(len(STATUSES))
-_CODES = {status: code for code, status in enumerate(STATUSES)}
-_MOST_REASONS, _MOST_NOTES = 12, 100
+_STATUS_CODES = {status: code for code, status in enumerate(STATUSES)}
+
+_MAX_REASONS_PER_NODE = 12
+_MAX_NOTES = 100
 _NUMBER = re.compile(r"\d[\d.,e+-]*")
 
 
-class Columns(NamedTuple):
-    """A node's rounds, the oldest first. What is not known is NaN."""
+class Series(NamedTuple):
+    """A node's numbers over the rounds that list it, the oldest first.
+
+    Each is a float32 array of shape (rounds,), with NaN for what is not known. To keep another number, add a field
+    here, and its value in `History._add_entry`.
+
+    Attributes:
+        round: The round's number in the trail.
+        status: The code of the node's status.
+        influence: Its weight in the aggregate, where 1 is its fair share: what plain averaging would give it.
+        trust: Its trust, from 0 to 1.
+        most_similar: The `Node.index` of the node whose deviation from the median was most like its own.
+        cosine: The cosine between those two deviations.
+        usual_cosine: The median of `cosine` over the round's nodes.
+    """
 
     round: np.ndarray
     status: np.ndarray
     influence: np.ndarray
-    """In fair shares."""
     trust: np.ndarray
-    companion: np.ndarray
-    """Its `Node.index`."""
+    most_similar: np.ndarray
     cosine: np.ndarray
     usual_cosine: np.ndarray
 
-    def only(self, chosen: np.ndarray) -> "Columns":
-        return Columns(*(column[chosen] for column in self))
+    def select(self, mask: np.ndarray) -> "Series":
+        """Return only the rounds in which a boolean mask is true."""
+        return Series(*(values[mask] for values in self))
 
 
 @dataclass(slots=True)
-class Remark:
-    """Something that was said in one round or in several, in its latest wording."""
+class Message:
+    """A reason or a note that the trail gives in one round or in several.
+
+    Attributes:
+        text: Its latest wording.
+        first_round: The first round that gave it.
+        last_round: The last one.
+        count: How many rounds gave it.
+    """
 
     text: str
-    first: int
-    last: int
+    first_round: int
+    last_round: int
     count: int = 1
 
+    def when(self) -> str:
+        """Say which rounds gave the message, such as "rounds 3 to 7"."""
+        if self.first_round == self.last_round:
+            return f"round {self.last_round:,}"
+        rounds = f"rounds {self.first_round:,} to {self.last_round:,}"
+        if self.count == self.last_round - self.first_round + 1:
+            return rounds
+        return f"{self.count:,} of the {rounds}"
 
-class Ruling(NamedTuple):
-    """A decision that the server took up."""
+
+class AppliedDecision(NamedTuple):
+    """A ban, vouching or pardon, with the round in which the server applied it."""
 
     round: int
     action: str
@@ -61,120 +94,195 @@ class Ruling(NamedTuple):
 
 @dataclass(slots=True)
 class Node:
+    """One node's history.
+
+    Attributes:
+        name: What the trail calls it.
+        index: A number that no other node of this history has.
+        id: The framework's latest id for it, if it goes by a name.
+        pardon_round: The round in which its latest pardon was applied, or 0.
+        reasons: Why it was held back since then, the latest last. A key is a status's code, and the reason's text
+            without its numbers.
+        numbers: The fields of `Series`, one round after another. A list of floats would take eight times the memory.
+    """
+
     name: str
     index: int
     id: str | None = None
-    pardoned: int = 0
-    """The round that took up its latest pardon."""
-    reasons: dict[tuple[int, str], Remark] = field(default_factory=dict)
-    """By status and kind, the latest last."""
+    pardon_round: int = 0
+    reasons: dict[tuple[int, str], Message] = field(default_factory=dict)
     numbers: array = field(default_factory=lambda: array("f"))
 
-    def columns(self) -> Columns:
-        return Columns(*np.array(self.numbers).reshape(-1, len(Columns._fields)).T)
+    def series(self) -> Series:
+        """Return its numbers over the whole trail."""
+        by_round = np.array(self.numbers).reshape(-1, len(Series._fields))
+        return Series(*by_round.T)
 
-    def since_pardon(self) -> Columns:
-        columns = self.columns()
-        return columns.only(columns.round >= self.pardoned)
+    def series_since_pardon(self) -> Series:
+        """Return its numbers since its latest pardon, or all of them if it has had none."""
+        series = self.series()
+        return series.select(series.round >= self.pardon_round)
 
 
 @dataclass
 class History:
+    """What a trail holds, arranged by node.
+
+    Attributes:
+        nodes: Every node, by name.
+        names_by_id: The latest name of each id.
+        rounds: The number of every round.
+        kept_rounds: The numbers of the rounds that kept the previous model.
+        decisions: The decisions that the server has applied, the oldest first.
+        notes: The server's notes by their text, the latest last.
+        overrides: "ban" or "vouch", by the node's name, as of the latest round.
+        reputation: "default", "strict", or None for a run without reputation, as of the latest round.
+        time: When the latest round was written, in ISO 8601.
+    """
+
     nodes: dict[str, Node] = field(default_factory=dict)
     names_by_id: dict[str, str] = field(default_factory=dict)
     rounds: list[int] = field(default_factory=list)
-    kept: list[int] = field(default_factory=list)
-    """The rounds that kept the previous model."""
-    rulings: list[Ruling] = field(default_factory=list)
-    notes: dict[str, Remark] = field(default_factory=dict)
-    standing: dict[str, str] = field(default_factory=dict)
-    """This and the rest are as of the latest round."""
+    kept_rounds: list[int] = field(default_factory=list)
+    decisions: list[AppliedDecision] = field(default_factory=list)
+    notes: dict[str, Message] = field(default_factory=dict)
+    overrides: dict[str, str] = field(default_factory=dict)
     reputation: str | None = None
     time: str = ""
-    _indices: Iterator[int] = field(default_factory=itertools.count)
+    _unused_indices: Iterator[int] = field(default_factory=itertools.count)
 
-    def add(self, line: dict[str, Any]) -> None:
-        number, entries = line["round"], line["nodes"]
-        self.rounds.append(number)
-        self.standing = dict(line.get("standing") or {})
-        self.reputation, self.time = line.get("reputation"), str(line.get("time", ""))
-        for note in dict.fromkeys(map(str, line.get("notes") or ())):
-            _remember(self.notes, note, note, number, _MOST_NOTES)
-        for decision in line.get("decisions") or ():
-            self.rulings.append(ruling := Ruling(number, str(decision["action"]), str(decision["name"])))
-            if ruling.action == "pardon" and ruling.name in self.nodes:
-                self.nodes[ruling.name].pardoned = number
-                self.nodes[ruling.name].reasons.clear()
+    def add_round(self, line: dict[str, Any]) -> None:
+        """Add the trail's next line."""
+        round_number = line["round"]
+        self.rounds.append(round_number)
+        self.overrides = dict(line.get("standing") or {})
+        self.reputation = line.get("reputation")
+        self.time = str(line.get("time", ""))
+        self._add_notes(line.get("notes") or [], round_number)
+        self._add_decisions(line.get("decisions") or [], round_number)
 
-        moved = any(entry.get("influence") for entry in entries)
-        if not moved:
-            self.kept.append(number)
-        # A node that resembles nobody has no cosine in the trail.
-        usual = statistics.median([entry.get("cosine") or 0 for entry in entries if entry.get("share")] or [0])
+        entries = line["nodes"]
+        model_kept = not any(entry.get("influence") for entry in entries)
+        if model_kept:
+            self.kept_rounds.append(round_number)
+        usual_cosine = _usual_cosine(entries)
         for entry in entries:
-            self._add_entry(entry, number, moved, usual)
+            self._add_entry(entry, round_number, model_kept, usual_cosine)
 
-    def _add_entry(self, entry: dict[str, Any], number: int, moved: bool, usual: float) -> None:
-        node, status = self._node(entry["name"]), _CODES[entry["status"]]
-        trust, companion = entry.get("trust"), entry.get("companion")
+    def _add_notes(self, notes: list[str], round_number: int) -> None:
+        distinct_notes = dict.fromkeys(map(str, notes))
+        for note in distinct_notes:
+            _count_message(self.notes, note, note, round_number, _MAX_NOTES)
+
+    def _add_decisions(self, decisions: list[dict[str, str]], round_number: int) -> None:
+        for stored in decisions:
+            decision = AppliedDecision(round_number, str(stored["action"]), str(stored["name"]))
+            self.decisions.append(decision)
+            if decision.action == "pardon" and decision.name in self.nodes:
+                node = self.nodes[decision.name]
+                node.pardon_round = round_number
+                node.reasons.clear()
+
+    def _add_entry(self, entry: dict[str, Any], round_number: int, model_kept: bool, usual_cosine: float) -> None:
+        node = self._find_or_add_node(entry["name"])
+        status = _STATUS_CODES[entry["status"]]
         if entry.get("node") is not None:
-            self._identify(node, str(entry["node"]))
-        node.numbers.extend(
-            (
-                number,
-                status,
-                _in_fair_shares(entry, status) if moved else math.nan,
-                math.nan if trust is None else trust,
-                math.nan if companion is None else self._node(companion).index,
-                entry.get("cosine") or math.nan,
-                usual,
-            )
-        )
-        if reason := entry.get("reason"):
-            _remember(node.reasons, (status, _kind(reason)), reason, number, _MOST_REASONS)
+            self._set_id(node, str(entry["node"]))
 
-    def _identify(self, node: Node, id: str) -> None:
-        """Rounds under a bare id go with it to a new name, but never to a name in use, which that could frame."""
-        if not node.numbers and id != node.name and (before := self.nodes.get(id)) and before.id is None:
-            node.numbers, node.reasons, node.pardoned = before.numbers, before.reasons, before.pardoned
-            del self.nodes[id]
-        node.id, self.names_by_id[id] = id, node.name
+        influence = math.nan
+        if not model_kept:
+            influence = _influence_in_fair_shares(entry, status)
+        trust = math.nan
+        if entry.get("trust") is not None:
+            trust = entry["trust"]
+        most_similar = math.nan
+        if entry.get("companion") is not None:
+            most_similar = self._find_or_add_node(entry["companion"]).index
+        cosine = entry.get("cosine") or math.nan
+        # In the order of the fields of Series.
+        node.numbers.extend((round_number, status, influence, trust, most_similar, cosine, usual_cosine))
 
-    def _node(self, name: str) -> Node:
-        return self.nodes.get(name) or self.nodes.setdefault(str(name), Node(str(name), next(self._indices)))
+        reason = entry.get("reason")
+        if reason:
+            key = (status, _without_numbers(reason))
+            _count_message(node.reasons, key, reason, round_number, _MAX_REASONS_PER_NODE)
+
+    def _find_or_add_node(self, name: str) -> Node:
+        if name in self.nodes:
+            return self.nodes[name]
+        node = Node(str(name), next(self._unused_indices))
+        return self.nodes.setdefault(node.name, node)
+
+    def _set_id(self, node: Node, node_id: str) -> None:
+        """Record a node's id. If the node was listed under that id before it had a name, move those rounds to it."""
+        unnamed = self.nodes.get(node_id)
+        # A name that has rounds already inherits none, or a node could pass its bad record on by taking that name.
+        is_new_name = not node.numbers and node.name != node_id
+        if is_new_name and unnamed is not None and unnamed.id is None:
+            node.numbers = unnamed.numbers
+            node.reasons = unnamed.reasons
+            node.pardon_round = unnamed.pardon_round
+            del self.nodes[node_id]
+        node.id = node_id
+        self.names_by_id[node_id] = node.name
 
 
 def read_history(folder: Path) -> History:
-    if not (folder / trail.NAME).is_file():
+    """Read the trail in an audit's folder.
+
+    Raises:
+        ValueError: If there is no trail, or it is damaged, has an unknown format or has no whole round yet.
+    """
+    path = folder / trail.NAME
+    if not path.is_file():
         raise ValueError(
             f"{folder} has no {trail.NAME}. Give the folder that a run had as audit=, after its first round."
         )
     history = History()
     for line in trail.read(folder):
         try:
-            history.add(line)
+            history.add_round(line)
         except (KeyError, TypeError, AttributeError) as error:
-            raise ValueError(f"round {line['round']} in {folder / trail.NAME} is damaged: {quote(error)}") from None
+            raise ValueError(f"round {line['round']} in {path} is damaged: {quote(error)}") from None
     if not history.rounds:
-        raise ValueError(f"{folder / trail.NAME} has no whole round yet. Try again after the first one.")
+        raise ValueError(f"{path} has no whole round yet. Try again after the first one.")
     return history
 
 
-def _in_fair_shares(entry: dict[str, Any], status: int) -> float:
-    if share := entry.get("share"):
-        return (entry.get("influence") or 0) / share
-    return 0 if status in (REJECTED, BANNED) else math.nan
+def _usual_cosine(entries: list[dict[str, Any]]) -> float:
+    # A node that resembles no other has no cosine in the trail.
+    cosines = [entry.get("cosine") or 0 for entry in entries if entry.get("share")]
+    if not cosines:
+        return 0
+    return statistics.median(cosines)
+
+
+def _influence_in_fair_shares(entry: dict[str, Any], status: int) -> float:
+    fair_share = entry.get("share")
+    if fair_share:
+        influence = entry.get("influence") or 0
+        return influence / fair_share
+    if status in (REJECTED, BANNED):
+        return 0
+    return math.nan
 
 
 @lru_cache(4096)
-def _kind(reason: str) -> str:
-    """Reasons that differ only in their figures are one reason."""
+def _without_numbers(reason: str) -> str:
+    """Blank out a reason's numbers, so that reasons that differ only in those count as one."""
     return _NUMBER.sub("#", reason)
 
 
-def _remember(remarks: dict[Any, Remark], key: object, text: str, number: int, most: int) -> None:
-    """Bounded, since a client can cause a new wording in every round. The one that was said longest ago goes."""
-    before = remarks.pop(key, None)
-    remarks[key] = Remark(text, before.first, number, before.count + 1) if before else Remark(text, number, number)
-    if len(remarks) > most:
-        del remarks[next(iter(remarks))]
+def _count_message(messages: dict[Any, Message], key: object, text: str, round_number: int, limit: int) -> None:
+    """Count one more round for the message with this key, and move it to the end.
+
+    Beyond the limit, the one that was given longest ago is dropped, since a client can cause a new one in every round.
+    """
+    earlier = messages.pop(key, None)
+    if earlier is None:
+        messages[key] = Message(text, round_number, round_number)
+    else:
+        messages[key] = Message(text, earlier.first_round, round_number, earlier.count + 1)
+    if len(messages) > limit:
+        oldest_key = next(iter(messages))
+        del messages[oldest_key]

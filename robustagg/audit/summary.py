@@ -1,87 +1,127 @@
-"""All that the table and the page say, so that the two cannot disagree."""
+"""Gather all that the audit says about a run. The table and the page both show this, so they cannot disagree."""
 
 import os
 import shlex
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from robustagg.audit import decisions
-from robustagg.audit.findings import NEED_ATTENTION, Finding, finding_of
-from robustagg.audit.history import History, Remark
-from robustagg.audit.printable import counted, label, printable
-from robustagg.audit.together import Group, groups_of
+from robustagg.audit.groups import Group, find_groups
+from robustagg.audit.history import History, Message
+from robustagg.audit.verdicts import VERDICTS, Finding, judge
+from robustagg.text import counted, display_name, printable
 
-_PHRASES = {
-    "misbehaves": ("misbehaves", "misbehave"),
-    "misbehaved": ("misbehaved earlier", "misbehaved earlier"),
-    "differs": ("differs", "differ"),
-    "silent": ("does not reply", "do not reply"),
-    "slighted": ("counts for little", "count for little"),
-}
+_MAX_NOTE_LENGTH = 600
+_MAX_TIME_LENGTH = 40
 
 
-class Summary(NamedTuple):
+@dataclass(frozen=True)
+class Summary:
+    """The audit of one run.
+
+    Attributes:
+        folder: The audit's folder.
+        history: What its trail holds.
+        findings: One for each node, the most urgent first.
+        groups: The nodes that move together.
+        waiting: The decisions that the server has not applied yet, the oldest first.
+        notes: Sentences about the run as a whole, ready to show.
+    """
+
     folder: Path
     history: History
     findings: list[Finding]
-    """The most pressing first."""
     groups: list[Group]
     waiting: list[decisions.Decision]
     notes: list[str]
-    """The latest first."""
 
     def headline(self) -> str:
-        counts = Counter(finding.kind for finding in self.findings)
-        found = [(counts[kind], _PHRASES[kind][counts[kind] > 1]) for kind in NEED_ATTENTION if counts[kind]]
-        if not found and counts["unclear"]:
-            return f"Too early to say: {counted(counts['unclear'], 'node')} flagged or silent just now"
-        if not found:
-            return "No node needs attention"
-        (count, phrase), *rest = found
-        return ", ".join([f"{counted(count, 'node')} {phrase}", *(f"{count:,} {phrase}" for count, phrase in rest)])
+        """Say how many nodes need attention, such as "2 nodes misbehave, 1 differs"."""
+        counts = Counter(finding.verdict for finding in self.findings)
+        clauses: list[str] = []
+        for verdict, wording in VERDICTS.items():
+            count = counts[verdict]
+            if count == 0 or not wording.needs_attention:
+                continue
+            subject = f"{count:,}" if clauses else counted(count, "node")
+            predicate = wording.of_one if count == 1 else wording.of_several
+            clauses.append(f"{subject} {predicate}")
 
-    def scope(self) -> str:
-        history = self.history
-        reputation = {None: "no reputation", "strict": "strict reputation"}.get(history.reputation, "with reputation")
-        written = printable(history.time.replace("T", " ").replace("+00:00", " UTC"), 40)
-        nodes, rounds = counted(len(history.nodes), "node"), counted(len(history.rounds), "round")
-        return f"{nodes}, {rounds}, {reputation}; as of {written}"
+        if clauses:
+            return ", ".join(clauses)
+        if counts["unclear"]:
+            return f"Too early to say: {counted(counts['unclear'], 'node')} flagged or silent just now"
+        return "No node needs attention"
+
+    def subtitle(self) -> str:
+        """Say how many nodes and rounds the run has, with what reputation, and when its latest round was written."""
+        nodes = counted(len(self.history.nodes), "node")
+        rounds = counted(len(self.history.rounds), "round")
+        if self.history.reputation is None:
+            reputation = "no reputation"
+        elif self.history.reputation == "strict":
+            reputation = "strict reputation"
+        else:
+            reputation = "with reputation"
+        time = self.history.time.replace("T", " ").replace("+00:00", " UTC")
+        return f"{nodes}, {rounds}, {reputation}; as of {printable(time, _MAX_TIME_LENGTH)}"
 
     def command(self) -> str:
-        """The start of a command line for this folder."""
+        """Return the command line that audits this folder, quoted for a shell."""
         path = printable(str(self.folder))
-        return f"robustagg audit {shlex.quote(os.path.join('.', path) if path.startswith('-') else path)}"
+        if path.startswith("-"):
+            path = os.path.join(".", path)  # Otherwise it would be taken for an option.
+        return f"robustagg audit {shlex.quote(path)}"
 
-    def decisions(self) -> dict[str, list[str]]:
-        """Under their headings."""
-        standing = self.history.standing.items()
-        found = {
-            "Waiting for the server's next round": [f"{action} {label(name)}" for action, name, _ in self.waiting],
-            "Banned": [label(name) for name, action in standing if action == "ban"],
-            "Vouched for": [label(name) for name, action in standing if action == "vouch"],
-            "Decisions so far, the latest first": [
-                f"round {number:,}: {printable(action)} {label(name)}"
-                for number, action, name in reversed(self.history.rulings)
-            ],
+    def decisions_by_heading(self) -> dict[str, list[str]]:
+        """Return the operator's decisions as lines to show, under those headings that have any."""
+        waiting = [f"{decision.action} {display_name(decision.name)}" for decision in self.waiting]
+        applied = [
+            f"round {decision.round:,}: {printable(decision.action)} {display_name(decision.name)}"
+            for decision in reversed(self.history.decisions)
+        ]
+        sections = {
+            "Waiting for the server's next round": waiting,
+            "Banned": self._names_with_override("ban"),
+            "Vouched for": self._names_with_override("vouch"),
+            "Decisions so far, the latest first": applied,
         }
-        return {heading: lines for heading, lines in found.items() if lines}
+        return {heading: lines for heading, lines in sections.items() if lines}
+
+    def _names_with_override(self, wanted: str) -> list[str]:
+        return [display_name(name) for name, override in self.history.overrides.items() if override == wanted]
 
 
 def summarise(folder: Path, history: History) -> Summary:
+    """Judge a run's nodes, and gather the results with the run's notes and the decisions that wait.
+
+    Args:
+        folder: The audit's folder.
+        history: What its trail holds.
+    """
     nodes = list(history.nodes.values())
-    findings = sorted((finding_of(node, history.standing.get(node.name)) for node in nodes), key=Finding.urgency)
+    findings = [judge(node, history.overrides.get(node.name)) for node in nodes]
+    findings.sort(key=Finding.sort_key)
     waiting, unreadable = decisions.waiting(folder)
-    notes = [printable(f"The decision in {path} cannot be read. Delete it, and make it again.") for path in unreadable]
-    if kept := history.kept:
-        notes.append(f"The previous model was kept ({when(Remark('', kept[0], kept[-1], len(kept)))}).")
-    notes += [f"{printable(note.text, 600)} ({when(note)})" for note in reversed(history.notes.values())]
-    return Summary(folder, history, findings, groups_of(nodes), waiting, notes)
+    return Summary(
+        folder=folder,
+        history=history,
+        findings=findings,
+        groups=find_groups(nodes),
+        waiting=waiting,
+        notes=_gather_notes(history, unreadable),
+    )
 
 
-def when(remark: Remark) -> str:
-    if remark.first == remark.last:
-        return f"round {remark.last:,}"
-    if remark.count == remark.last - remark.first + 1:
-        return f"rounds {remark.first:,} to {remark.last:,}"
-    return f"{remark.count:,} of the rounds {remark.first:,} to {remark.last:,}"
+def _gather_notes(history: History, unreadable_decisions: list[Path]) -> list[str]:
+    notes = []
+    for path in unreadable_decisions:
+        notes.append(printable(f"The decision in {path} cannot be read. Delete it, and make it again."))
+    rounds = history.kept_rounds
+    if rounds:
+        kept = Message("The previous model was kept", rounds[0], rounds[-1], len(rounds))
+        notes.append(f"{kept.text} ({kept.when()}).")
+    for note in reversed(history.notes.values()):
+        notes.append(f"{printable(note.text, _MAX_NOTE_LENGTH)} ({note.when()})")
+    return notes

@@ -18,22 +18,28 @@ from robustagg.cli import main
 from tests.support.quadratics import Quadratics, scaled
 
 
-def lines(folder):
+def read_lines(folder):
     return [json.loads(line) for line in (folder / "rounds.jsonl").read_text().splitlines()]
 
 
-@pytest.mark.parametrize("reputation", [None, Reputation])
-def test_every_client_is_recorded_and_every_shortfall_explained(tmp_path, reputation):
-    updates = np.random.default_rng(0).normal(size=(8, 50)) * np.array([np.nan, 1e3, 1, 1, 1, 1.5, 2, 0.5])[:, None]
-    result = aggregate(updates, ids=[*"abcdefgh"], audit=tmp_path, reputation=reputation and reputation())
-    ((nodes, number),) = [(line["nodes"], line["round"]) for line in lines(tmp_path)]
-    assert (number, [node["name"] for node in nodes]) == (1, [*"abcdefgh"])
+@pytest.mark.parametrize("with_reputation", [False, True])
+def test_every_client_is_recorded_and_every_shortfall_explained(tmp_path, with_reputation):
+    names = list("abcdefgh")
+    scales = np.array([np.nan, 1e3, 1, 1, 1, 1.5, 2, 0.5])
+    updates = np.random.default_rng(0).normal(size=(8, 50)) * scales[:, None]
+    reputation = Reputation() if with_reputation else None
+    result = aggregate(updates, ids=names, audit=tmp_path, reputation=reputation)
+
+    (line,) = read_lines(tmp_path)
+    nodes = line["nodes"]
+    assert line["round"] == 1
+    assert [node["name"] for node in nodes] == names
     assert [node["status"] for node in nodes[:3]] == ["rejected", "suspect", "ok"]
     np.testing.assert_allclose([node["influence"] for node in nodes], result.influence, rtol=1e-4)
-    np.testing.assert_allclose(
-        [node["distance"] for node in nodes[1:]], np.linalg.norm(updates - result.value, axis=1)[1:], rtol=1e-4
-    )
-    assert all(node.get("reason") for node in nodes if node["influence"] < 0.98 / 7)
+    distances = np.linalg.norm(updates - result.value, axis=1)
+    np.testing.assert_allclose([node["distance"] for node in nodes[1:]], distances[1:], rtol=1e-4)
+    fair_share = 1 / 7  # One of the eight was rejected.
+    assert all(node.get("reason") for node in nodes if node["influence"] < 0.98 * fair_share)
 
 
 def test_the_trail_does_not_grow_with_the_model(tmp_path):
@@ -43,15 +49,17 @@ def test_the_trail_does_not_grow_with_the_model(tmp_path):
 
 
 def test_a_new_reputation_carries_on_from_the_folder(tmp_path):
-    whole, resumed = Quadratics(), Quadratics()
+    whole = Quadratics()
     whole.run(10, scaled(0, -1))
+
+    resumed = Quadratics()
     resumed.run(5, scaled(0, -1), audit=tmp_path)
     with (tmp_path / "rounds.jsonl").open("a") as file:
         file.write('{"format": 1, "round": 6, "nod')
     resumed.reputation = Reputation()
     resumed.run(5, scaled(0, -1), audit=tmp_path)
     assert np.array_equal(resumed.model, whole.model)
-    assert [line["round"] for line in lines(tmp_path)] == list(range(1, 11))
+    assert [line["round"] for line in read_lines(tmp_path)] == list(range(1, 11))
 
 
 def test_a_killed_run_leaves_a_folder_that_opens(tmp_path):
@@ -62,15 +70,15 @@ for _ in range(10_000):
     task.round(audit={str(tmp_path)!r})
     print(flush=True)
 """
-    with subprocess.Popen(
-        [sys.executable, "-c", program], stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]
-    ) as run:
+    repository = Path(__file__).parents[2]
+    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE, cwd=repository) as run:
         for _ in range(20):
             run.stdout.readline()
         run.send_signal(signal.SIGKILL)
-        finished = 20 + len(run.stdout.readlines())
-    saved = torch.load(tmp_path / "reputation.pt", weights_only=True)["rounds"]
-    assert finished <= saved <= len(list(trail.read(tmp_path))) <= finished + 1
+        rounds_finished = 20 + len(run.stdout.readlines())
+    rounds_in_reputation = torch.load(tmp_path / "reputation.pt", weights_only=True)["rounds"]
+    rounds_in_trail = len(list(trail.read(tmp_path)))
+    assert rounds_finished <= rounds_in_reputation <= rounds_in_trail <= rounds_finished + 1
 
 
 def test_decisions_are_taken_up_once_and_recorded(tmp_path):
@@ -81,9 +89,9 @@ def test_decisions_are_taken_up_once_and_recorded(tmp_path):
     assert list(task.round(audit=tmp_path).rejected) == [3]
     task.reputation = Reputation()
     assert list(task.round(audit=tmp_path).rejected) == [3]
-    assert [[tuple(each.values()) for each in line["decisions"]] for line in lines(tmp_path)] == [
+    assert [line["decisions"] for line in read_lines(tmp_path)] == [
         [],
-        [("vouch", "4"), ("ban", "3")],
+        [{"action": "vouch", "name": "4"}, {"action": "ban", "name": "3"}],
         [],
     ]
     assert decisions.waiting(tmp_path) == ([], [])
@@ -117,7 +125,9 @@ def test_a_folder_of_format_1_opens_and_carries_on(tmp_path, capsys):
     assert main(["audit", str(folder)]) == 0
     assert "1 node misbehaves" in capsys.readouterr().out
     result = Quadratics(d=20).round(audit=folder)
-    assert (list(result.suspects), list(result.rejected), lines(folder)[-1]["round"]) == ([0], [1], 13)
+    assert list(result.suspects) == [0]
+    assert list(result.rejected) == [1]
+    assert read_lines(folder)[-1]["round"] == 13
 
 
 def test_an_older_checkpoint_does_not_undo_later_decisions(tmp_path):

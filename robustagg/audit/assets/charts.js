@@ -1,57 +1,118 @@
-// Small charts. Each has one step for each span of rounds, and stretches to the width that it is given.
+// Draw the small charts of a node's row, in SVG. Each stretches to the width that it is given.
+// A span is a pair [first round, last round], and is one unit wide. y runs from 0 at the top to HEIGHT at the bottom.
 
 const HEIGHT = 100;
-const statusClass = (status) => `is-${status.replace(" ", "-")}`;
-const spanText = ([first, last]) => (first === last ? `Round ${first}` : `Rounds ${first} to ${last}`);
+const MIN_BAR_HEIGHT = 15;
 
-function frame(kind, title, spans, describe, ...shapes) {
-  const tip = svg("title", {}, title);
-  const onmousemove = (event) => {
+/** Create a chart's SVG element, whose tooltip gives `describeSpan(index)` for the span under the pointer. */
+function chartFrame(className, title, spans, describeSpan, shapes) {
+  const tooltip = svg("title", {}, title);
+
+  function updateTooltip(event) {
     const box = event.currentTarget.getBoundingClientRect();
-    const at = Math.floor(((event.clientX - box.left) / box.width) * spans.length);
-    if (spans[at]) tip.textContent = `${spanText(spans[at])}: ${describe(at)}`;
+    const fractionOfWidth = (event.clientX - box.left) / box.width;
+    const index = Math.floor(fractionOfWidth * spans.length);
+    if (spans[index]) {
+      tooltip.textContent = `${formatSpan(spans[index])}: ${describeSpan(index)}`;
+    }
+  }
+
+  const attributes = {
+    class: className,
+    viewBox: `0 0 ${spans.length} ${HEIGHT}`,
+    preserveAspectRatio: "none",
+    role: "img",
+    onmousemove: updateTooltip,
   };
-  const viewBox = `0 0 ${spans.length} ${HEIGHT}`;
-  return svg("svg", { class: kind, viewBox, preserveAspectRatio: "none", role: "img", onmousemove }, tip, ...shapes);
+  return svg("svg", attributes, tooltip, shapes);
 }
 
-// Stretches of known values, as points. A node that sat a round out leaves a gap.
-function stretches(values, y) {
-  const found = [];
-  values.forEach((value, at) => {
-    if (value === null) return;
-    if (at === 0 || values[at - 1] === null) found.push([[at, y(value)]]);
-    found.at(-1).push([at + 0.5, y(value)]);
-    if ((values[at + 1] ?? null) === null) found.at(-1).push([at + 1, y(value)]);
-  });
-  return found;
+function formatSpan([firstRound, lastRound]) {
+  if (firstRound === lastRound) return `Round ${firstRound}`;
+  return `Rounds ${firstRound} to ${lastRound}`;
 }
 
-function lineChart(title, values, spans, leastTop, mark) {
-  const top = Math.max(leastTop, ...values);
-  const y = (value) => HEIGHT * (1 - value / top);
-  const parts = stretches(values, y);
-  const line = parts.map((points) => `M${points.join("L")}`).join("");
-  const area = parts.map((points) => `M${points.join("L")}V${HEIGHT}H${points[0][0]}Z`).join("");
-  return frame(
-    "chart", title, spans, (at) => percent(values[at]),
+// Line charts
+
+/** Draw a percentage for each span. A null leaves a gap. `top` and `dashedLine` are as in `Chart`, in table.py. */
+function lineChart(title, percentages, spans, { top, dashedLine }) {
+  const highest = Math.max(top, ...percentages);
+  const toY = (percentage) => HEIGHT * (1 - percentage / highest);
+  const segments = lineSegments(percentages, toY);
+
+  const shapes = [
     svg("path", { class: "axis", d: `M0,${HEIGHT}H${spans.length}` }),
-    svg("path", { class: "area", d: area }),
-    mark && svg("path", { class: "mark", d: `M0,${y(mark)}H${spans.length}` }),
-    svg("path", { class: "line", d: line }),
-  );
+    svg("path", { class: "area", d: segments.map(areaPath).join("") }),
+  ];
+  if (dashedLine !== null) {
+    shapes.push(svg("path", { class: "dashed", d: `M0,${toY(dashedLine)}H${spans.length}` }));
+  }
+  shapes.push(svg("path", { class: "line", d: segments.map(linePath).join("") }));
+
+  const describeSpan = (index) => formatPercent(percentages[index]);
+  return chartFrame("chart", title, spans, describeSpan, shapes);
 }
 
-// A status that held for part of a span fills that part of its height, so that a stray round stays small.
-function strip({ status, extent }, spans, statuses) {
+/** Return the points [x, y] of each unbroken run of values. A run reaches the outer edges of its spans. */
+function lineSegments(values, toY) {
+  const isKnown = (index) => typeof values[index] === "number";
+  const segments = [];
+  for (const [index, value] of values.entries()) {
+    if (!isKnown(index)) continue;
+    const y = toY(value);
+    if (!isKnown(index - 1)) segments.push([[index, y]]);
+    const points = segments.at(-1);
+    points.push([index + 0.5, y]);
+    if (!isKnown(index + 1)) points.push([index + 1, y]);
+  }
+  return segments;
+}
+
+function linePath(points) {
+  return `M${points.join("L")}`;
+}
+
+function areaPath(points) {
+  const [firstX] = points[0];
+  return `${linePath(points)}V${HEIGHT}H${firstX}Z`;
+}
+
+// Strips of statuses
+
+/**
+ * Draw a bar for each span, in the colour of its worst status. `worst` holds indices into `statuses`.
+ * A status that held for part of a span fills that part of the height, so that a stray round stays small.
+ */
+function statusStrip({ worst, percentages }, spans, statuses) {
+  const statusAt = (index) => statuses[worst[index]];
+  const percentageAt = (index) => percentages[index] ?? 100;
+  // One path for each status. "ok" comes first, since it is drawn behind the others.
   const paths = new Map([["ok", ""]]);
-  const add = (name, at, height) =>
-    paths.set(name, `${paths.get(name) ?? ""}M${at},${HEIGHT}v${-height}h1v${height}Z`);
-  status.forEach((code, at) => {
-    if (extent[at] !== null && extent[at] < 100) add("ok", at, HEIGHT);
-    add(statuses[code], at, Math.max(extent[at] ?? 100, 15));
-  });
-  const describe = (at) => statuses[status[at]] + ((extent[at] ?? 100) < 100 ? ` in ${extent[at]}% of them` : "");
-  const shapes = [...paths].map(([name, d]) => svg("path", { class: statusClass(name), d }));
-  return frame("strip", "Status over the rounds", spans, describe, shapes);
+
+  function addBar(status, index, height) {
+    const earlierBars = paths.get(status) ?? "";
+    paths.set(status, `${earlierBars}M${index},${HEIGHT}v${-height}h1v${height}Z`);
+  }
+
+  function describeSpan(index) {
+    if (percentageAt(index) < 100) return `${statusAt(index)} in ${percentageAt(index)}% of them`;
+    return statusAt(index);
+  }
+
+  for (const index of spans.keys()) {
+    if (percentageAt(index) < 100) addBar("ok", index, HEIGHT);
+    addBar(statusAt(index), index, Math.max(percentageAt(index), MIN_BAR_HEIGHT));
+  }
+  const shapes = [...paths].map(([status, path]) => svg("path", { class: statusClass(status), d: path }));
+  return chartFrame("strip", "Status over the rounds", spans, describeSpan, shapes);
+}
+
+/** Draw a status's name beside its colour. */
+function statusSwatch(status) {
+  const colour = html("i", { class: statusClass(status) });
+  return html("span", { class: "status" }, colour, status);
+}
+
+function statusClass(status) {
+  return `is-${status.replace(" ", "-")}`;
 }

@@ -1,44 +1,107 @@
-"use strict";
-// Strings only ever enter the page as text nodes, since clients chose some of them.
+// Build the page's elements. Strings enter the page only as text nodes, since clients chose some of them.
+// page.py joins this file, charts.js and page.js into one script, in that order.
 
-function filled(element, attributes, children) {
-  for (const [key, value] of Object.entries(attributes)) {
-    if (key.startsWith("on")) element.addEventListener(key.slice(2), value);
-    else if (value !== false) element.setAttribute(key, value);
+"use strict";
+
+const ITEMS_PER_CLICK = 50;
+
+/**
+ * Create an HTML element.
+ * An attribute such as `onclick` adds a listener, and one whose value is false is left out.
+ * A child is an element, a string, or an array of those. Children that are null, false or "" are left out.
+ */
+function html(tag, attributes, ...children) {
+  return fill(document.createElement(tag), attributes, children);
+}
+
+/** Create an SVG element, in the same way. */
+function svg(tag, attributes, ...children) {
+  return fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+}
+
+function fill(element, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) {
+    if (name.startsWith("on")) {
+      element.addEventListener(name.slice("on".length), value);
+    } else if (value !== false) {
+      element.setAttribute(name, value);
+    }
   }
-  element.append(...children.flat().filter(Boolean));
+  element.append(...presentChildren(children));
   return element;
 }
 
-const html = (tag, attributes, ...children) => filled(document.createElement(tag), attributes, children);
-const svg = (tag, attributes, ...children) =>
-  filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
-const byId = (id) => document.getElementById(id);
-const show = (id, ...children) => byId(id).replaceChildren(...children.flat().filter(Boolean));
-const number = (value) => value.toLocaleString("en");
-const percent = (value) => (value === null ? "–" : `${number(value)}%`);
-const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
-
-// The first few items, and a button that adds more.
-function some(items, draw, first) {
-  const box = html("div", {});
-  const add = (from, to) => {
-    box.append(...items.slice(from, to).map(draw));
-    if (to >= items.length) return;
-    const onclick = () => (more.remove(), add(to, to + 50));
-    const more = html("button", { class: "more", onclick }, `Show more (${number(items.length - to)} left)`);
-    box.append(more);
-  };
-  add(0, first);
-  return box;
+function presentChildren(children) {
+  return children.flat().filter(Boolean);
 }
 
-function copyable(text) {
-  const code = html("code", {}, text);
-  const onclick = (event) => {
-    // Where the clipboard is refused, the command is at least selected.
+function byId(id) {
+  return document.getElementById(id);
+}
+
+/** Replace the content of the element with this id. Children are as for `html`. */
+function setContent(id, ...children) {
+  byId(id).replaceChildren(...presentChildren(children));
+}
+
+// Text
+
+function formatNumber(value) {
+  return value.toLocaleString("en");
+}
+
+function formatPercent(percentage) {
+  if (percentage === null) return "–";
+  return `${formatNumber(percentage)}%`;
+}
+
+function capitalise(text) {
+  return text[0].toUpperCase() + text.slice(1);
+}
+
+function asSentence(text) {
+  return `${capitalise(text)}.`;
+}
+
+// Widgets
+
+function badge(text) {
+  return html("span", { class: "badge" }, text);
+}
+
+/** Draw the first few items, and a button that adds more. */
+function expandableList(items, drawItem, initialCount) {
+  const list = html("div", {});
+
+  function addItems(start, end) {
+    list.append(...items.slice(start, end).map(drawItem));
+    if (end >= items.length) return;
+    const button = html("button", { class: "more" }, `Show more (${formatNumber(items.length - end)} left)`);
+    button.addEventListener("click", () => {
+      button.remove();
+      addItems(end, end + ITEMS_PER_CLICK);
+    });
+    list.append(button);
+  }
+
+  addItems(0, initialCount);
+  return list;
+}
+
+/** Draw a command line, with a button that copies it. */
+function copyableCommand(command) {
+  const code = html("code", {}, command);
+  const button = html("button", { onclick: copy }, "Copy");
+
+  async function copy() {
     getSelection().selectAllChildren(code);
-    navigator.clipboard?.writeText(text).then(() => (event.target.textContent = "Copied"), () => {});
-  };
-  return html("div", { class: "command" }, code, html("button", { onclick }, "Copy"));
+    try {
+      await navigator.clipboard.writeText(command);
+      button.textContent = "Copied";
+    } catch {
+      // The browser offers no clipboard, or refuses it. The command is at least selected.
+    }
+  }
+
+  return html("div", { class: "command" }, code, button);
 }

@@ -1,0 +1,256 @@
+"""Judge each node by its history. Only the rounds since its latest pardon count, and no single round condemns it.
+
+A node is *flagged* in a round if it was a suspect, or its update was rejected.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from robustagg.audit.history import BANNED, DIFFERS, IDLE, NO_REPLY, OK, REJECTED, SUSPECT, Node
+from robustagg.text import counted, printable
+
+Verdict = Literal[
+    "misbehaves", "misbehaved", "differs", "silent", "low-influence", "unclear", "banned", "vouched", "fine"
+]
+
+
+class Wording(NamedTuple):
+    """How the audit presents a verdict.
+
+    Attributes:
+        in_table: The verdict in the terminal's table.
+        of_one: What the headline says of one such node.
+        of_several: What it says of several.
+        needs_attention: Whether the headline counts such nodes at all.
+    """
+
+    in_table: str
+    of_one: str = ""
+    of_several: str = ""
+    needs_attention: bool = False
+
+
+VERDICTS: dict[Verdict, Wording] = {
+    "misbehaves": Wording("misbehaves", "misbehaves", "misbehave", needs_attention=True),
+    "misbehaved": Wording("misbehaved earlier", "misbehaved earlier", "misbehaved earlier", needs_attention=True),
+    "differs": Wording("differs", "differs", "differ", needs_attention=True),
+    "silent": Wording("silent", "does not reply", "do not reply", needs_attention=True),
+    "low-influence": Wording("counts for little", "counts for little", "count for little", needs_attention=True),
+    "unclear": Wording("too early to say"),
+    "banned": Wording("banned"),
+    "vouched": Wording("vouched"),
+    "fine": Wording("fine"),
+}
+"""Every verdict, the most urgent first. The page explains each in assets/page.js, and colours it in page.css."""
+
+# Something is *ongoing* if it happened in this many of the latest rounds.
+_LATEST_ROUNDS = 5
+_ENOUGH_OF_LATEST = 3
+# It happened *often* if it did so in this many rounds, which are also this fraction of all.
+_OFTEN_ROUNDS = 5
+_OFTEN_FRACTION = 0.25
+# So many rounds in a row are no accident, however long the run. So many clean ones show that it has stopped.
+_STREAK_ROUNDS = 10
+
+_SILENT_ROUNDS = 3
+_INFLUENCE_ROUNDS = 10  # A node's influence is reported as the mean of so many rounds.
+_LOW_INFLUENCE = 0.25  # Of a fair share.
+_NEARLY_FULL_INFLUENCE = np.float32(0.9)  # As precise as the series, so that exactly 90% is not less than this.
+_MAX_REASON_LENGTH = 300
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What the audit concludes about one node.
+
+    Attributes:
+        node: The node's history.
+        verdict: A key of `VERDICTS`.
+        evidence: What the verdict rests on, such as "flagged in 3 of 4 rounds".
+        reason: The server's commonest reason in the rounds behind the verdict, or "".
+        rounds_answered: In how many rounds it sent an update.
+        rounds_flagged: In how many of those it was flagged.
+        influence: Its mean influence lately, where 1 is its fair share, if that is known.
+        trust: Its latest trust, if it has any.
+    """
+
+    node: Node
+    verdict: Verdict
+    evidence: str
+    reason: str
+    rounds_answered: int
+    rounds_flagged: int
+    influence: float | None
+    trust: float | None
+
+    @property
+    def needs_attention(self) -> bool:
+        """Whether the operator should look into this node."""
+        return VERDICTS[self.verdict].needs_attention
+
+    def sort_key(self) -> tuple[int, float, str]:
+        """Return a key that puts the most urgent verdicts first, and within each the nodes that were flagged most."""
+        rank = list(VERDICTS).index(self.verdict)
+        fraction_flagged = self.rounds_flagged / max(self.rounds_answered, 1)
+        return rank, -fraction_flagged, self.node.name
+
+
+class _Record:
+    """A node's rounds since its latest pardon, in the forms that the rules ask about."""
+
+    def __init__(self, node: Node) -> None:
+        self.was_pardoned = bool(node.pardon_round)
+        self.series = node.series_since_pardon()
+
+        asked = self.series.select(~np.isin(self.series.status, (IDLE, BANNED)))
+        self.no_reply = asked.status == NO_REPLY  # For each round in which the node was asked.
+
+        self.answered = asked.select(~self.no_reply)
+        self.flagged = np.isin(self.answered.status, (REJECTED, SUSPECT))  # For each round that it answered.
+        self.differed = self.answered.status == DIFFERS  # Likewise.
+
+
+def judge(node: Node, override: str | None) -> Finding:
+    """Give a node its verdict, with the evidence and the figures behind it.
+
+    Args:
+        node: The node's history.
+        override: "ban" or "vouch", if the operator has decided so.
+    """
+    record = _Record(node)
+    verdict = _choose_verdict(record, override)
+    influence = _recent_influence(record, verdict)
+    statuses = _statuses_that_explain(verdict, record, influence)
+    return Finding(
+        node=node,
+        verdict=verdict,
+        evidence=_describe_evidence(verdict, record),
+        reason=_commonest_reason(node, statuses),
+        rounds_answered=len(record.flagged),
+        rounds_flagged=int(record.flagged.sum()),
+        influence=influence,
+        trust=_latest_trust(record),
+    )
+
+
+def happens_often(happened: np.ndarray) -> bool:
+    """Return whether something happened in a large part of the rounds, or in a long streak of them.
+
+    Args:
+        happened: A boolean for each round, the oldest first.
+    """
+    if happened.sum() >= max(_OFTEN_ROUNDS, _OFTEN_FRACTION * len(happened)):
+        return True
+    streak = np.ones(_STREAK_ROUNDS, dtype=bool)
+    return streak.tobytes() in happened.tobytes()  # A boolean takes one byte, so this finds a run of them.
+
+
+def _choose_verdict(record: _Record, override: str | None) -> Verdict:
+    """Return the first verdict whose rule applies."""
+    vouched = override == "vouch"
+    if override == "ban":
+        return "banned"
+    if _is_ongoing(record.flagged):
+        return "misbehaves"
+    if happens_often(record.flagged) and not vouched:
+        return "misbehaved"
+    if _is_ongoing(record.differed) and not vouched:
+        return "differs"
+    if _in_all_latest(record.no_reply, _SILENT_ROUNDS):
+        return "silent"
+    if vouched:
+        return "vouched"
+    if _in_any_latest(record.flagged, 1) or _in_any_latest(record.no_reply, 1):
+        return "unclear"
+    had_low_influence = record.answered.influence < _LOW_INFLUENCE
+    if _in_all_latest(had_low_influence, _LATEST_ROUNDS) and not _in_any_latest(record.flagged, _LATEST_ROUNDS):
+        return "low-influence"
+    return "fine"
+
+
+def _is_ongoing(happened: np.ndarray) -> bool:
+    """Return whether something happened in most of the latest rounds, or happens often and has not stopped."""
+    if happened[-_LATEST_ROUNDS:].sum() >= _ENOUGH_OF_LATEST:
+        return True
+    return happens_often(happened) and _in_any_latest(happened, _STREAK_ROUNDS)
+
+
+def _in_any_latest(happened: np.ndarray, rounds: int) -> bool:
+    return bool(happened[-rounds:].any())
+
+
+def _in_all_latest(happened: np.ndarray, rounds: int) -> bool:
+    return len(happened) >= rounds and bool(happened[-rounds:].all())
+
+
+def _describe_evidence(verdict: Verdict, record: _Record) -> str:
+    since = ""
+    if record.was_pardoned:
+        since = " since its pardon"
+    rounds = record.answered.round
+
+    if verdict == "differs":
+        return f"stood apart in {_describe_frequency(record.differed, rounds, since)}"
+    if verdict == "silent":
+        if len(rounds) == 0:
+            return f"has never replied{since}"
+        return f"last replied in round {rounds[-1]:,.0f}"
+    if record.flagged.any():
+        return f"flagged in {_describe_frequency(record.flagged, rounds, since)}"
+    return f"never flagged{since}"
+
+
+def _describe_frequency(happened: np.ndarray, rounds: np.ndarray, since: str) -> str:
+    """Say, for example, "3 of 9 rounds, last in round 7". It must have happened at least once."""
+    text = f"{happened.sum():,} of {counted(len(happened), 'round')}{since}"
+    if not happened.all():
+        last_round = rounds[happened][-1]
+        text += f", last in round {last_round:,.0f}"
+    return text
+
+
+def _statuses_that_explain(verdict: Verdict, record: _Record, influence: float | None) -> tuple[int, ...]:
+    """Return the statuses of the rounds whose reasons can explain the verdict."""
+    if verdict in ("misbehaves", "misbehaved", "banned"):
+        return (REJECTED, SUSPECT)
+    if verdict == "unclear" and _in_any_latest(record.flagged, 1):
+        return (REJECTED, SUSPECT)
+    if verdict in ("silent", "unclear"):
+        return (NO_REPLY,)
+    if verdict == "differs":
+        return (DIFFERS,)
+    if verdict == "low-influence":
+        return (OK, DIFFERS)
+    if verdict == "fine" and influence is not None and influence < _NEARLY_FULL_INFLUENCE:
+        return (OK, DIFFERS)  # It is clearly short of its share, and the operator will ask why.
+    return ()
+
+
+def _commonest_reason(node: Node, statuses: tuple[int, ...]) -> str:
+    reasons = [reason for (status, _), reason in node.reasons.items() if status in statuses]
+    if not reasons:
+        return ""
+    commonest = max(reasons, key=lambda reason: (reason.count, reason.last_round))
+    return printable(commonest.text, _MAX_REASON_LENGTH)
+
+
+def _recent_influence(record: _Record, verdict: Verdict) -> float | None:
+    if verdict in ("banned", "silent"):
+        return 0.0
+    influence = _known(record.series.influence)
+    if len(influence) == 0:
+        return None
+    return float(influence[-_INFLUENCE_ROUNDS:].mean())
+
+
+def _latest_trust(record: _Record) -> float | None:
+    trust = _known(record.series.trust)
+    if len(trust) == 0:
+        return None
+    return float(trust[-1])
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    return values[np.isfinite(values)]
