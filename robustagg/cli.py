@@ -16,6 +16,7 @@ from robustagg import __version__
 from robustagg.experiments.extras import MissingExtra
 from robustagg.experiments.running.workers import usable_cores
 from robustagg.experiments.settings import GridWarning
+from robustagg.files import ignore_closed_output
 
 _Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
@@ -31,6 +32,7 @@ _DECISION_HELP = {
 }
 
 
+@ignore_closed_output()
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the `robustagg` command. Warnings and expected errors go to standard error, without a traceback.
 

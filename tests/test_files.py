@@ -1,6 +1,10 @@
-"""A file is replaced whole or not at all."""
+"""A file is replaced whole or not at all, and a closed pipe stops nothing."""
 
 import errno
+import os
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -29,3 +33,42 @@ def test_a_write_that_fails_halfway_leaves_the_old_file(tmp_path, monkeypatch):
         write_atomically(path, b"new")
     assert path.read_bytes() == b"old"
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.fixture
+def closed_pipe():
+    """The writing end of a pipe whose reader has gone, as `head` does."""
+    read_end, write_end = os.pipe()
+    os.close(read_end)
+    yield write_end
+    os.close(write_end)
+
+
+def run_python(*arguments, stdout, stderr=subprocess.PIPE):
+    buffered = os.environ | {"PYTHONUNBUFFERED": ""}
+    return subprocess.run([sys.executable, *arguments], stdout=stdout, stderr=stderr, env=buffered, text=True)
+
+
+@pytest.mark.parametrize("flags", [[], ["--help"]])
+def test_the_command_ends_quietly_in_a_closed_pipe(tmp_path, closed_pipe, flags):
+    shutil.copy(Path(__file__).parent / "audit" / "format_1" / "rounds.jsonl", tmp_path)
+    run = run_python("-m", "robustagg", "audit", tmp_path, *flags, stdout=closed_pipe)
+    assert run.stderr == ""
+    assert run.returncode == 0
+
+
+def test_work_goes_on_after_its_output_is_closed_and_other_broken_pipes_still_raise(closed_pipe):
+    program = """
+import os, sys
+from robustagg.files import ignore_closed_output
+with ignore_closed_output():
+    print("more than a buffer holds" * 10_000)
+    print("progress", file=sys.stderr)
+    read_end, write_end = os.pipe()
+    os.close(read_end)
+    try:
+        os.write(write_end, b"for a worker")
+    except BrokenPipeError:
+        sys.exit(7)
+"""
+    assert run_python("-c", program, stdout=closed_pipe, stderr=closed_pipe).returncode == 7

@@ -13,6 +13,7 @@ from flwr.simulation import run_simulation
 
 from robustagg import Reputation
 from robustagg.experiments.demo import client
+from robustagg.files import ignore_closed_output
 from robustagg.flower import FedGeometricMedian
 from robustagg.flower.messages import wait_for_nodes
 
@@ -83,4 +84,5 @@ def _test_accuracy(arrays: ArrayRecord) -> float:
 
 
 if __name__ == "__main__":
-    simulate(rounds=int(sys.argv[1]), out=Path(sys.argv[2]))
+    with ignore_closed_output():  # This process prints to the command's own standard output.
+        simulate(rounds=int(sys.argv[1]), out=Path(sys.argv[2]))
