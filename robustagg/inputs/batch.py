@@ -1,4 +1,4 @@
-"""One round, as every stage after screening sees it."""
+"""`UpdateBatch`: a round's updates after screening, in the form that every later step takes."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,81 +13,125 @@ from robustagg.inputs.containers import Key, Layout, pack
 from robustagg.passes import ORIGIN, REFERENCE, STEP, Passes, Pool, Source, is_finite
 
 Groups = Literal["entries"] | Callable[[Any], Hashable] | None
+"""Which entries share a median: all (None), none ("entries"), or those whose keys a function gives the same label."""
+
 NOT_FINITE = "holds NaN or inf"
 _DIVERGED = "Training may have diverged: lower the learning rate, and look for NaN in the data."
 
 
 @dataclass(frozen=True)
 class UpdateBatch:
-    """The updates that fit the layout, entry by entry. Clients go by the caller's indices."""
+    """The updates of one round, entry by entry.
+
+    A client's index is the position of its update among those that the caller gave. Rejecting one client does not
+    change the index of any other.
+
+    Attributes:
+        layout: The containers, shapes and dtypes of the result.
+        sources: For each entry that holds an array, every client's tensor: `sources[key][index]`. None counts as zeros.
+        weights: The caller's weights, in float64 and not normalised. Shape (total,).
+        rejected: The index of each rejected client, with the reason.
+        origin: The model that the clients started from. An entry that it lacks counts as zeros.
+        statistics: The entries that take the coordinate-wise median, and stay out of the distances. All the others are
+            called parameters.
+        unbounded: The statistics that may hold inf, such as an attention mask.
+        silent: How many of the rejected clients sent no update at all. They are not taken to be among the faulty.
+        ids: What a reputation knows each client by. If None, a client's id is its index.
+        reference: The parameters of the server's own update, if it has one.
+    """
 
     layout: Layout
     sources: Mapping[Key, Source]
     weights: Tensor
-    """As given, with one for every client."""
     rejected: Mapping[int, str]
     origin: Mapping[Key, Tensor]
-    """An entry that it lacks is zero."""
     statistics: frozenset[Key]
-    """Entries that take the coordinate-wise median, and stay out of the distances."""
     unbounded: frozenset[Key] = frozenset()
-    """Statistics that may hold inf, such as an attention mask."""
     silent: int = 0
-    """How many of the rejected sent no update at all, which does not show them to be among the faulty."""
     ids: Sequence[Hashable] | None = None
-    """What a reputation knows each client by. By default its index."""
     reference: Mapping[Key, Tensor] | None = None
-    """The server's own update, in the form of a client's."""
 
     @property
     def total(self) -> int:
+        """The number of clients, including the rejected."""
         return len(self.weights)
 
     @cached_property
     def clients(self) -> tuple[int, ...]:
-        """Those that are still in the round."""
-        clients = tuple(index for index in range(self.total) if index not in self.rejected)
-        require_usable(len(clients), self.rejected)
-        return clients
+        """The indices of the clients that are not rejected, in ascending order.
+
+        Raises:
+            TooFewUpdates: If there are none.
+        """
+        indices = tuple(index for index in range(self.total) if index not in self.rejected)
+        require_usable(len(indices), self.rejected)
+        return indices
 
     @cached_property
     def shares(self) -> Tensor:
-        """The weights of `clients`, summing to 1."""
-        weights = self.weights.numpy()[list(self.clients)] if self.rejected else self.weights.numpy()
+        """The weights of `clients`, normalised to sum to 1. Shape (len(clients),).
+
+        Raises:
+            TooFewUpdates: If all of those weights are zero.
+        """
+        weights = self.weights.numpy()
+        if self.rejected:
+            weights = weights[list(self.clients)]
         largest = weights.max()
-        if not largest:
+        if largest == 0:
             reasons = list_reasons(self.rejected)
             raise TooFewUpdates(f"weights must be positive for a usable update, but {reasons}", self.rejected)
-        weights = weights / largest
+        weights = weights / largest  # So that their sum cannot overflow.
         return torch.from_numpy(weights / weights.sum())
 
     def ids_of(self, clients: Iterable[int]) -> list[Hashable]:
-        return list(clients) if self.ids is None else [self.ids[client] for client in clients]
+        """Return the ids of the clients with these indices."""
+        if self.ids is None:
+            return list(clients)
+        return [self.ids[index] for index in clients]
 
     def without(self, rejected: Mapping[int, str]) -> "UpdateBatch":
+        """Return a batch in which these clients, given as reasons by index, are rejected too."""
         return replace(self, rejected={**self.rejected, **rejected})
 
     def without_non_finite(self, clients: Sequence[int]) -> "UpdateBatch":
+        """Return a batch in which the clients with these indices are rejected for holding NaN or inf.
+
+        Raises:
+            TooFewUpdates: If that leaves no client. The message names an entry that is not finite.
+        """
         batch = self.without(dict.fromkeys(clients, NOT_FINITE))
         if len(batch.rejected) == self.total:
-            require_usable(0, batch.rejected, self._non_finite_hint(clients[0]))
+            require_usable(0, batch.rejected, self._divergence_hint(clients[0]))
         return batch
 
     def allocate(self) -> dict[Key, Tensor]:
-        return {key: spec.allocate() for key, spec in self.layout.specs.items() if spec}
+        """Return an uninitialised tensor for each entry of the result."""
+        return {key: spec.allocate() for key, spec in self.layout.specs.items() if spec is not None}
 
     def parameters(self, groups: Groups = None) -> dict[Hashable, list[Key]]:
-        """The keys of the entries that are no statistics, by their group's label."""
-        labelled: dict[Hashable, list[Key]] = {}
+        """Sort the entries that are not statistics into the groups that share a median.
+
+        Args:
+            groups: The caller's option of that name.
+
+        Returns:
+            The keys in each group, by the group's label.
+
+        Raises:
+            ValueError: If the caller's function raises, or gives a label that has no hash.
+        """
+        keys_by_label: dict[Hashable, list[Key]] = {}
         for key in self.sources:
-            if key not in self.statistics:
-                try:
-                    labelled.setdefault(groups(key) if callable(groups) else groups and (key,), []).append(key)
-                except Exception as error:  # The caller's function may raise anything.
-                    raise ValueError(
-                        f"groups must give a hashable label for the key {quote(key)}: {quote(error)}"
-                    ) from error
-        return labelled
+            if key in self.statistics:
+                continue
+            try:
+                label = _group_label(key, groups)
+                keys_by_label.setdefault(label, []).append(key)
+            except Exception as error:  # The caller's function may raise anything.
+                message = f"groups must give a hashable label for the key {quote(key)}: {quote(error)}"
+                raise ValueError(message) from error
+        return keys_by_label
 
     def passes(
         self,
@@ -96,22 +140,53 @@ class UpdateBatch:
         pool: Pool | None = None,
         gradient: Mapping[Key, Tensor] | None = None,
     ) -> Passes:
-        """`outputs` are contiguous, one per entry."""
-        extras = {ORIGIN: self.origin, REFERENCE: self.reference or {}, STEP: gradient or {}}
-        return Passes(self.sources, extras, outputs, list(groups) or [[]], self.unbounded, pool)
+        """Return the `Passes` that read this batch's tensors and write the result.
+
+        Args:
+            outputs: A contiguous tensor for each entry, to write the result into.
+            groups: The keys of each group of parameters. Outputs that are in no group are treated as statistics.
+            pool: Merges partial results with those of other processes, if each holds only a part of the model.
+            gradient: In a backward pass, the gradient with respect to the result.
+        """
+        extra_rows = {ORIGIN: self.origin, REFERENCE: self.reference or {}, STEP: gradient or {}}
+        key_groups = list(groups)
+        if not key_groups:
+            key_groups = [[]]  # Updates that hold only statistics still get a median, of no parameters.
+        return Passes(self.sources, extra_rows, outputs, key_groups, self.unbounded, pool)
 
     def pack(self, outputs: Mapping[Key, Tensor]) -> Any:
+        """Put the result's tensors into the containers and dtypes that the clients used."""
         return pack(self.layout, outputs)
 
-    def _non_finite_hint(self, client: int) -> str:
-        tensors = ((key, source[client]) for key, source in self.sources.items() if key not in self.unbounded)
-        for key, tensor in tensors:
-            if self.layout.tree and tensor is not None and not is_finite(tensor):
-                return f", first in the entry {quote(key)}. {_DIVERGED}"
+    def _divergence_hint(self, index: int) -> str:
+        """Return the end of an error message, which names this client's first entry that is not finite."""
+        if self.layout.tree is not None:  # A single array has no name.
+            for key, source in self.sources.items():
+                tensor = source[index]
+                if key not in self.unbounded and tensor is not None and not is_finite(tensor):
+                    return f", first in the entry {quote(key)}. {_DIVERGED}"
         return f". {_DIVERGED}"
 
 
 def require_usable(usable: int, rejected: Mapping[int, str], hint: str = "") -> None:
-    if not usable:
+    """Check that a round has an update left.
+
+    Args:
+        usable: The number of updates that are not rejected.
+        rejected: The reasons for the others, by index.
+        hint: Text to end the message with.
+
+    Raises:
+        TooFewUpdates: If `usable` is 0.
+    """
+    if usable == 0:
         message = f"updates must include a usable one, but all {len(rejected)} were rejected: {list_reasons(rejected)}"
         raise TooFewUpdates(message + hint, rejected)
+
+
+def _group_label(key: Key, groups: Groups) -> Hashable:
+    if groups is None:
+        return None
+    if callable(groups):
+        return groups(key)
+    return (key,)  # "entries": each is a group of its own.

@@ -1,9 +1,12 @@
-"""One client's update, taken out of its containers as tensors by key, and put back."""
+"""Flatten one client's update into tensors by key, and rebuild its containers around the result.
+
+Stored pickles name `Branch`, `Layout` and `Update`, so their module, their names and the order of their fields stay.
+"""
 
 import copy
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Hashable, Iterator, Mapping, MappingView
+from collections.abc import Hashable, Iterable, Iterator, Mapping, MappingView
 from typing import Any, NamedTuple
 
 import torch
@@ -11,145 +14,260 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from robustagg.errors import UnusableUpdate, quote
-from robustagg.inputs.arrays import NotNumeric, TensorSpec, is_array, read_array, write_array
+from robustagg.inputs.arrays import NotNumeric, TensorSpec, is_array, is_plain_sequence, read_array, write_array
 
 Key = Hashable
-"""A name or a position, or in nested containers a tuple of them."""
+"""What identifies an entry: its name or position, or in nested containers a tuple of them."""
+
 BARE = None
-"""The key of an update that is a single array."""
-_PAIRS = "pairs"
+"""The key of an update that is a single array, with no container around it."""
+
+_Path = tuple[Hashable, ...]
+"""The names or positions that lead from the outermost container to a node."""
+
+_NAMED_PAIRS = "pairs"
+"""The `Branch.kind` of an iterator of (name, value) pairs, such as `model.named_parameters()`."""
 
 
 class Branch(NamedTuple):
-    """A container without its contents."""
+    """A container without its contents.
+
+    Attributes:
+        kind: What to rebuild: `dict`, `OrderedDict`, a dataclass, a quantised tensor's dtype, `_NAMED_PAIRS`, or for
+            any other container a pytree `TreeSpec`.
+        children: Each child's name or position, with its own branch, or with None if it is an entry.
+        extra: A state dict's `_metadata`, or the axis along which a quantised tensor has its scales.
+    """
 
     kind: Any
-    """A dictionary type, a dataclass, a quantised dtype, pytree's description of a node, or _PAIRS."""
     children: tuple[tuple[Hashable, "Branch | None"], ...]
     extra: Any = None
-    """A state dict's `_metadata`, or the axis of a quantised tensor's scales."""
 
 
 class Layout(NamedTuple):
+    """Everything about an update but the values in its arrays.
+
+    Attributes:
+        tree: The nesting of its containers, or None if it is a single array.
+        specs: Every entry's spec, in order. It is None for a constant, and for an entry that is None, such as a
+            missing gradient.
+        constants: The entries that are neither numbers nor None, such as strings.
+    """
+
     tree: Branch | None
-    """None for a single array."""
     specs: dict[Key, TensorSpec | None]
-    """None for a missing gradient, and for a constant."""
     constants: dict[Key, object]
-    """The entries that are not numbers."""
 
 
 class Update(NamedTuple):
+    """One client's update, flattened.
+
+    Attributes:
+        layout: Its containers, keys, shapes and dtypes.
+        tensors: The entries that have a spec, as `read_array` gave them.
+    """
+
     layout: Layout
     tensors: dict[Key, Tensor]
 
 
+class _OpenContainer(NamedTuple):
+    """A `Branch` whose children are still the caller's own objects."""
+
+    kind: Any
+    children: Iterable[tuple[Hashable, Any]]
+    extra: Any = None
+
+
 def unpack(update: object) -> Update:
-    """Read an update without copying it, or raise UnusableUpdate."""
-    found = Update(Layout(None, {}, {}), {})
+    """Flatten an update, sharing its arrays' memory where possible.
+
+    Args:
+        update: An array, a module, or any nesting of mappings, sequences, iterators and dataclasses.
+
+    Returns:
+        Its tensors by key, and the layout that `pack` needs to rebuild it.
+
+    Raises:
+        UnusableUpdate: If it cannot be read, or holds no numbers.
+
+    Example:
+        >>> update = unpack({"lr": 0.1, "layers": [torch.ones(2), "relu"]})
+        >>> list(update.tensors)
+        ['lr', ('layers', 0)]
+        >>> update.layout.constants
+        {('layers', 1): 'relu'}
+    """
+    flattened = Update(Layout(tree=None, specs={}, constants={}), tensors={})
     try:
-        tree = _take_apart(update, (), found)
+        tree = _flatten(update, (), flattened)
     except UnusableUpdate:
         raise
     except Exception as error:  # The update's own methods may raise anything, and it may contain itself.
         raise UnusableUpdate(f"could not be read: {quote(error, 120)}") from None
-    if not found.tensors and (tree is None or found.layout.constants):
+    # A container that is empty or holds only None is usable: all its gradients may be missing.
+    if not flattened.tensors and (tree is None or flattened.layout.constants):
         raise UnusableUpdate(f"is a {type(update).__name__} that holds no array of numbers")
-    return Update(found.layout._replace(tree=tree), found.tensors)
+    return Update(flattened.layout._replace(tree=tree), flattened.tensors)
 
 
 def pack(layout: Layout, tensors: Mapping[Key, Tensor]) -> Any:
-    """The inverse of `unpack`."""
+    """Rebuild an update: the inverse of `unpack`.
 
-    def build(branch: Branch | None, path: tuple[Hashable, ...]) -> Any:
-        if branch is not None:
-            return _put_together(branch, {name: build(child, (*path, name)) for name, child in branch.children})
-        spec = layout.specs[key := _key_of(path)]
-        return write_array(tensors[key], spec) if spec else copy.deepcopy(layout.constants.get(key))
+    Args:
+        layout: The containers to build, and the form of each entry.
+        tensors: A real, dense tensor for each key that has a spec.
 
-    return build(layout.tree, ())
+    Returns:
+        The containers, holding the converted tensors and copies of the constants.
+    """
+    return _unflatten(layout.tree, (), layout, tensors)
 
 
 def name_entry(key: Key, reason: object) -> str:
-    return str(reason) if key is BARE else f"has an entry {quote(key)} that {reason}"
+    """Turn a reason about one entry, such as "is a nested tensor", into a reason about the update that holds it."""
+    if key is BARE:
+        return str(reason)
+    return f"has an entry {quote(key)} that {reason}"
 
 
-def _key_of(path: tuple[Hashable, ...]) -> Key:
-    return path if len(path) > 1 else path[0] if path else BARE
+def _key_of(path: _Path) -> Key:
+    if not path:
+        return BARE
+    if len(path) == 1:
+        return path[0]
+    return path
 
 
-def _take_apart(node: Any, path: tuple[Hashable, ...], found: Update) -> Branch | None:
-    if opened := _open(node):
-        kind, children, extra = opened
-        return Branch(kind, tuple((name, _take_apart(child, (*path, name), found)) for name, child in children), extra)
+def _flatten(node: Any, path: _Path, flattened: Update) -> Branch | None:
+    """Add every entry at or below `node` to `flattened`. Return the node's branch, or None if it is an entry itself."""
+    container = _open_container(node)
+    if container is None:
+        _add_entry(node, path, flattened)
+        return None
+    children = []
+    for name, child in container.children:
+        branch = _flatten(child, (*path, name), flattened)
+        children.append((name, branch))
+    return Branch(container.kind, tuple(children), container.extra)
+
+
+def _add_entry(value: Any, path: _Path, flattened: Update) -> None:
     key = _key_of(path)
-    if key in found.layout.specs:
+    layout = flattened.layout
+    if key in layout.specs:
         raise UnusableUpdate(name_entry(key, "is named twice"))
-    found.layout.specs[key] = None
     try:
-        if is_array(node):
-            found.tensors[key], found.layout.specs[key] = read_array(node)
-            return None
+        if is_array(value):
+            tensor, spec = read_array(value)
+            flattened.tensors[key] = tensor
+            layout.specs[key] = spec
+            return
     except UnusableUpdate as fault:
-        if not (path and isinstance(fault, NotNumeric)):
+        is_constant = isinstance(fault, NotNumeric) and len(path) > 0
+        if not is_constant:
             raise UnusableUpdate(name_entry(key, fault)) from None
-    if node is not None:
-        found.layout.constants[key] = node
-    return None
+    layout.specs[key] = None
+    if value is not None:
+        layout.constants[key] = value
 
 
-def _open(node: Any) -> tuple[Any, Any, Any] | None:
-    """A container's kind, its named children and what else it needs; or None for a leaf."""
+def _open_container(node: Any) -> _OpenContainer | None:
+    """Return a container's kind and children, or None if `node` is an entry. `_build_container` is the inverse."""
     if isinstance(node, Tensor):
         return _open_quantised(node) if node.is_quantized else None
     if isinstance(node, nn.Module):
         node = node.state_dict(keep_vars=torch.is_grad_enabled())
     if isinstance(node, Mapping):
-        return OrderedDict if isinstance(node, OrderedDict) else dict, node.items(), getattr(node, "_metadata", None)
-    if isinstance(node, Iterator | MappingView) and not hasattr(node, "read"):
-        node = list(node)  # type: ignore[arg-type]
-        if node and all(type(item) is tuple and len(item) == 2 and isinstance(item[0], str) for item in node):
-            return _PAIRS, node, None
-    elif is_array(node):
+        kind = OrderedDict if isinstance(node, OrderedDict) else dict
+        return _OpenContainer(kind, node.items(), getattr(node, "_metadata", None))
+    if isinstance(node, Iterator | MappingView) and not hasattr(node, "read"):  # An open file is an iterator too.
+        return _open_iterator(node)
+    if is_array(node):
         return None
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
-        return type(node), [(field.name, getattr(node, field.name)) for field in dataclasses.fields(node)], None
-    if isinstance(node, list | tuple) and not hasattr(node, "_fields"):
-        node = tuple(node) if isinstance(node, tuple) else list(node)
-    children, spec = pytree.tree_flatten(node, is_leaf=lambda child: child is not node)
-    return (
-        None
-        if spec.is_leaf()
-        else (spec, zip(getattr(node, "_fields", range(len(children))), children, strict=True), None)
-    )
+        fields = [(field.name, getattr(node, field.name)) for field in dataclasses.fields(node)]
+        return _OpenContainer(type(node), fields)
+    return _open_pytree(node)
 
 
-def _open_quantised(tensor: Tensor) -> tuple[Any, Any, Any]:
+def _open_quantised(tensor: Tensor) -> _OpenContainer:
+    """Treat a quantised tensor as a container of its real values, its scale and its zero point."""
+    children: dict[Hashable, Any] = {}
+    children["values"] = tensor.dequantize()
     if tensor.qscheme() == torch.per_tensor_affine:
-        scale, zero, axis = tensor.q_scale(), tensor.q_zero_point(), None
+        children["q_scale"] = tensor.q_scale()
+        children["q_zero_point"] = tensor.q_zero_point()
+        axis = None
     else:
-        scale, zero = tensor.q_per_channel_scales(), tensor.q_per_channel_zero_points()  # type: ignore[assignment]
+        children["q_scale"] = tensor.q_per_channel_scales()
+        children["q_zero_point"] = tensor.q_per_channel_zero_points()
         axis = tensor.q_per_channel_axis()
-    return tensor.dtype, [("values", tensor.dequantize()), ("q_scale", scale), ("q_zero_point", zero)], axis
+    return _OpenContainer(tensor.dtype, children.items(), axis)
 
 
-def _put_together(branch: Branch, children: dict[Any, Any]) -> Any:
-    kind, _, extra = branch
+def _open_iterator(iterator: Any) -> _OpenContainer | None:
+    items = list(iterator)
+    if items and all(map(_is_named_pair, items)):
+        return _OpenContainer(_NAMED_PAIRS, items)
+    return _open_pytree(items)
+
+
+def _is_named_pair(item: object) -> bool:
+    return type(item) is tuple and len(item) == 2 and isinstance(item[0], str)
+
+
+def _open_pytree(node: Any) -> _OpenContainer | None:
+    """Open one level of a list, a tuple, a deque, or any other container that is registered with torch's pytree."""
+    if is_plain_sequence(node):
+        # pytree would take a subclass of list or tuple for a leaf.
+        node = tuple(node) if isinstance(node, tuple) else list(node)
+    children, tree_spec = pytree.tree_flatten(node, is_leaf=lambda child: child is not node)
+    if tree_spec.is_leaf():
+        return None
+    names = getattr(node, "_fields", range(len(children)))
+    return _OpenContainer(tree_spec, zip(names, children, strict=True))
+
+
+def _unflatten(branch: Branch | None, path: _Path, layout: Layout, tensors: Mapping[Key, Tensor]) -> Any:
+    if branch is None:
+        key = _key_of(path)
+        spec = layout.specs[key]
+        if spec is None:
+            return copy.deepcopy(layout.constants.get(key))
+        return write_array(tensors[key], spec)
+    children = {}
+    for name, child in branch.children:
+        children[name] = _unflatten(child, (*path, name), layout, tensors)
+    return _build_container(branch, children)
+
+
+def _build_container(branch: Branch, children: dict[Any, Any]) -> Any:
+    kind = branch.kind
     if kind in (dict, OrderedDict):
-        container = kind(children)
-        if extra is not None and kind is OrderedDict:
-            container._metadata = copy.deepcopy(extra)
-        return container
-    if kind == _PAIRS:
+        mapping = kind(children)
+        if kind is OrderedDict and branch.extra is not None:
+            mapping._metadata = copy.deepcopy(branch.extra)
+        return mapping
+    if kind == _NAMED_PAIRS:
         return list(children.items())
     if isinstance(kind, torch.dtype):
-        values, scale, zero = children.values()
-        if extra is None:
-            return torch.quantize_per_tensor(values, scale, zero, kind)
-        return torch.quantize_per_channel(values, scale, zero, extra, kind)
+        return _build_quantised(children, dtype=kind, axis=branch.extra)
     if isinstance(kind, type):
-        instance: object = object.__new__(kind)
-        for name, value in children.items():
-            object.__setattr__(instance, name, value)
-        return instance
+        return _build_dataclass(kind, children)
     return pytree.tree_unflatten(children.values(), kind)
+
+
+def _build_quantised(children: dict[Any, Any], dtype: torch.dtype, axis: int | None) -> Tensor:
+    values, scale, zero_point = children.values()
+    if axis is None:
+        return torch.quantize_per_tensor(values, scale, zero_point, dtype)
+    return torch.quantize_per_channel(values, scale, zero_point, axis, dtype)
+
+
+def _build_dataclass(dataclass: type, fields: dict[str, Any]) -> object:
+    # The class may be frozen, and its `__init__` may take other arguments than its fields.
+    instance: object = object.__new__(dataclass)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance

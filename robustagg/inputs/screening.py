@@ -1,6 +1,6 @@
 """Sort a round's updates into usable and rejected, before any arithmetic on them.
 
-NaN and inf in parameters are not looked for here: the first pass shows them at no cost.
+NaN and inf are not looked for here: the first pass over the updates shows them at no extra cost.
 """
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
@@ -20,6 +20,9 @@ from robustagg.inputs.statistics import Chosen, statistic_keys
 from robustagg.inputs.weights import read_ids, read_weights
 from robustagg.passes import Source, value_range
 
+_FindBanned = Callable[[Sequence[Hashable]], Collection[int]]
+_Convert = Callable[[Update], Update]
+
 
 def screen(
     updates: Any,
@@ -27,54 +30,69 @@ def screen(
     origin: object,
     coordinatewise: Chosen,
     ids: object = None,
-    banned: Callable[[Sequence[Hashable]], Collection[int]] = lambda ids: (),
-    convert: Callable[[Update], Update] = lambda update: update,
+    banned: _FindBanned = lambda ids: (),
+    convert: _Convert = lambda update: update,
 ) -> UpdateBatch:
-    """Hold every update to the origin's keys and shapes, or to those that most updates share.
+    """Read the caller's updates into a batch, and reject each client whose update cannot be used.
 
-    Unless gradients are off, the round's tensors keep their autograd graph. `convert` is applied to each update.
-    `banned` gives the places of the ids that have no part in anything.
+    An update must have the origin's keys and shapes or, without an origin, those that most updates have. Unless
+    gradients are off, the batch's tensors keep their autograd graph.
+
+    Args:
+        updates: An (n, ...) array, or an iterable with one update for each client.
+        weights: One number for each client, or None for equal weights.
+        origin: The model that the clients started from, or None.
+        coordinatewise: The entries to treat as statistics, or None to find them by name and shape.
+        ids: One id for each client, or None to use their indices.
+        banned: Takes the clients' ids, and returns the indices of the banned. Those get no vote on the layout.
+        convert: Is applied to the origin and to each unpacked update. It may raise `UnusableUpdate`.
+
+    Returns:
+        The batch, which gives the reason for each rejected client.
+
+    Raises:
+        TooFewUpdates: If no update is usable, or no layout has a majority.
+        TypeError, ValueError: If an argument as a whole is wrong.
+
+    Example:
+        >>> batch = screen([torch.ones(2), torch.ones(3), torch.zeros(2)], None, None, None)
+        >>> batch.rejected
+        {1: 'has shape (3,) where (2,) is expected'}
     """
-
-    def admit(count: int) -> tuple[list[Hashable] | None, dict[int, str]]:
-        known = read_ids(ids, count)
-        return known, dict.fromkeys(banned(known or range(count)), BANNED)
-
-    start = None if origin is None else _read_origin(origin, convert)
+    origin_update = None if origin is None else _read_origin(origin, convert)
+    origin_layout = None if origin_update is None else origin_update.layout
+    origin_tensors = {} if origin_update is None else origin_update.tensors
     if hasattr(updates, "__array__") and not isinstance(updates, Tensor | np.ndarray):
-        # A data frame iterates over its column labels.
-        updates = updates.to_numpy(na_value=np.nan) if hasattr(updates, "axes") else np.asarray(updates)
-        updates = _numbers_if_possible(updates)
-    if stacked := _screen_stacked(updates, start):
+        updates = _as_numpy(updates)
+
+    stacked = _read_stacked(updates, origin_layout)
+    if stacked is not None:
         layout, rows = stacked
         sources: dict[Key, Source] = {BARE: rows}
         statistics = statistic_keys(layout.specs, coordinatewise, sources)
-        (known, rejected), given = admit(len(rows)), read_weights(weights, len(rows))
-        return UpdateBatch(layout, sources, given, rejected, start.tensors if start else {}, statistics, ids=known)
-    items, found = _list_updates(updates), {}
-    known, rejected = admit(len(items))
-    for index, item in enumerate(items):
-        try:
-            if index not in rejected:
-                found[index] = convert(unpack(item))
-        except UnusableUpdate as fault:
-            rejected[index] = str(fault)
-    require_usable(len(found), rejected)
-    expected = majority_slots([update.layout for update in found.values()])
-    if start:
-        expected = {key: spec or expected.get(key) for key, spec in start.layout.specs.items()}
-    fitting, misfits = hold_to(expected, found)
-    rejected |= {index: reason + ", going by origin" * bool(start) for index, reason in misfits.items()}
-    if not start:
-        require_majority(len(fitting), len(found), rejected, "Pass origin to say which layout is right.")
-    require_usable(len(fitting), rejected)
-    layout = vote_layout([update.layout for update in fitting.values()], start.layout if start else None)
-    return replace(enrol(layout, fitting, rejected, start.tensors if start else {}, coordinatewise, weights), ids=known)
+        client_ids = read_ids(ids, len(rows))
+        rejected = _reject_banned(banned, client_ids, len(rows))
+        client_weights = read_weights(weights, len(rows))
+        return UpdateBatch(layout, sources, client_weights, rejected, origin_tensors, statistics, ids=client_ids)
+
+    items = _list_updates(updates)
+    client_ids = read_ids(ids, len(items))
+    rejected = _reject_banned(banned, client_ids, len(items))
+    unpacked, rejected = _unpack_each(items, rejected, convert)
+    fitting, rejected = _reject_misfits(unpacked, rejected, origin_layout)
+    layout = vote_layout([update.layout for update in fitting.values()], origin_layout)
+    batch = enrol(layout, fitting, rejected, origin_tensors, coordinatewise, weights)
+    return replace(batch, ids=client_ids)
 
 
 def hold_to(expected: TensorSpecs, updates: Mapping[int, Update]) -> tuple[dict[int, Update], dict[int, str]]:
-    """The updates that have these keys and shapes, and the reasons of the others."""
-    fitting, misfits = {}, {}
+    """Split updates by whether they have the expected keys and shapes.
+
+    Returns:
+        The updates that do, and a reason for each one that does not. Both are by client index, as `updates` is.
+    """
+    fitting = {}
+    misfits = {}
     for index, update in updates.items():
         try:
             check_fit(update.layout, expected)
@@ -85,6 +103,17 @@ def hold_to(expected: TensorSpecs, updates: Mapping[int, Update]) -> tuple[dict[
 
 
 def require_majority(fitting: int, voters: int, rejected: Mapping[int, str], remedy: str) -> None:
+    """Check that more than half of the updates have the commonest keys and shapes.
+
+    Args:
+        fitting: How many updates have them.
+        voters: How many updates could be read.
+        rejected: The reasons to list in the message, by client index.
+        remedy: The sentence that ends the message.
+
+    Raises:
+        TooFewUpdates: If half or fewer have them.
+    """
     if 2 * fitting <= voters:
         found = f"the commonest has {fitting} of {voters}: {list_reasons(rejected)}"
         raise TooFewUpdates(f"updates must have a majority layout (keys and shapes), but {found}. {remedy}")
@@ -98,95 +127,195 @@ def enrol(
     coordinatewise: Chosen,
     weights: object = None,
 ) -> UpdateBatch:
-    """Gather updates that have the layout's keys and shapes, less those whose values cannot be read as its dtypes."""
-    total, rejected = len(updates) + len(rejected), dict(rejected)
-    tensors: list[Mapping[Key, Tensor]] = [{}] * total
+    """Build a batch from updates that fit a layout, and reject those whose values its dtypes cannot hold.
+
+    Args:
+        layout: The layout of the result.
+        updates: The updates that passed `check_fit`, by client index.
+        rejected: The reasons for all the other clients, by index.
+        origin: The tensors of the model that the clients started from. It may be empty.
+        coordinatewise: The entries to treat as statistics, or None to find them by name and shape.
+        weights: One number for each client, including the rejected, or None for equal weights.
+
+    Returns:
+        The batch, without ids or a reference.
+
+    Raises:
+        TooFewUpdates: If no update is left.
+        TypeError, ValueError: If `coordinatewise` or `weights` is wrong.
+    """
+    client_count = len(updates) + len(rejected)
+    rejected = dict(rejected)
+    tensors_by_client: list[Mapping[Key, Tensor]] = [{}] * client_count
     for index, update in updates.items():
         try:
-            tensors[index] = values_of(update, layout.specs)
+            tensors_by_client[index] = values_of(update, layout.specs)
         except UnusableUpdate as fault:
             rejected[index] = str(fault)
-    require_usable(total - len(rejected), rejected)
-    sources: dict[Key, Source] = {
-        key: [each.get(key) for each in tensors] for key, spec in layout.specs.items() if spec
-    }
+    require_usable(client_count - len(rejected), rejected)
+
+    sources: dict[Key, Source] = {}
+    for key, spec in layout.specs.items():
+        if spec is not None:
+            sources[key] = [tensors.get(key) for tensors in tensors_by_client]
     statistics = statistic_keys(layout.specs, coordinatewise, sources)
-    return UpdateBatch(layout, sources, read_weights(weights, total), rejected, origin, statistics)
+    return UpdateBatch(layout, sources, read_weights(weights, client_count), rejected, origin, statistics)
 
 
 def values_of(update: Update, wanted: TensorSpecs) -> dict[Key, Tensor]:
-    values = {}
+    """Return an update's arrays as plain, dense tensors. They are not cast to the wanted dtypes.
+
+    Args:
+        update: An update that passed `check_fit`.
+        wanted: The specs of the result. An entry whose spec is None here is left out.
+
+    Raises:
+        UnusableUpdate: If an array cannot be read, or holds a value beyond the range of the wanted dtype.
+    """
+    tensors = {}
     for key, tensor in update.tensors.items():
-        spec, target = update.layout.specs[key], wanted[key]
+        spec = update.layout.specs[key]
+        wanted_spec = wanted[key]
+        if spec is None or wanted_spec is None:
+            continue
         try:
-            if spec and target:
-                values[key] = readable(tensor, spec)
-                if spec.dtype != target.dtype or spec.narrow != target.narrow:
-                    _check_range(values[key], target)
+            tensors[key] = readable(tensor, spec)
+            if spec.dtype != wanted_spec.dtype or spec.narrow != wanted_spec.narrow:
+                _check_range(tensors[key], wanted_spec)
         except UnusableUpdate as fault:
             raise UnusableUpdate(name_entry(key, fault)) from None
-    return values
+    return tensors
 
 
-def _check_range(tensor: Tensor, spec: TensorSpec) -> None:
-    dtype = spec.narrow if isinstance(spec.narrow, torch.dtype) else spec.dtype
-    if dtype == torch.bool:
-        low, high = 0.0, 1.0
-    else:
-        limits = torch.finfo(dtype) if dtype.is_floating_point else torch.iinfo(dtype)
-        low, high = limits.min, limits.max
-    least, most = value_range(tensor) if tensor.numel() else (low, high)
-    if dtype.is_floating_point and not np.isfinite([least, most]).all():
-        # NaN and inf fit any float. Whether they are a fault is for the passes to say.
-        least, most = value_range(tensor.nan_to_num(0, 0, 0))
-    if not (low <= least and most <= high):
-        raise UnusableUpdate(f"holds NaN, inf or values that overflow {str(dtype).removeprefix('torch.')}")
+def _read_origin(origin: object, convert: _Convert) -> Update:
+    try:
+        update = convert(unpack(origin))
+        return update._replace(tensors=values_of(update, update.layout.specs))
+    except UnusableUpdate as fault:
+        raise TypeError(f"origin must be shaped like an update, but it {fault}") from None
 
 
-def _screen_stacked(updates: object, origin: Update | None) -> tuple[Layout, Tensor] | None:
-    """The rows of one array share a layout, so they need no checks one by one. None if that shortcut fails."""
-    if not isinstance(updates, Tensor | np.ndarray) or not updates.ndim or not len(updates):
+def _as_numpy(updates: Any) -> np.ndarray:
+    """Convert another library's array, so that iterating gives its rows. A data frame would give its column labels."""
+    array = updates.to_numpy(na_value=np.nan) if hasattr(updates, "axes") else np.asarray(updates)
+    has_mixed_columns = array.dtype == object and array.ndim > 1
+    if not has_mixed_columns:
+        return array
+    try:
+        return array.astype(float)
+    except (ValueError, TypeError) as error:
+        raise TypeError(f"updates must hold only numbers, but {quote(str(error), 120)}; drop that column") from None
+
+
+def _read_stacked(updates: object, origin: Layout | None) -> tuple[Layout, Tensor] | None:
+    """Read one (n, ...) array at once. Its rows share a layout, so they need no checks one by one.
+
+    Returns:
+        The layout of the result, and the updates as an (n, size) view. None if they must be read one by one, which
+        also finds the reason for any fault.
+    """
+    if not isinstance(updates, Tensor | np.ndarray) or updates.ndim == 0 or len(updates) == 0:
         return None
     try:
         tensor, spec = read_array(updates)
         if not spec.dtype.is_signed or spec.sparse:
             return None
-        row = spec._replace(shape=spec.shape[1:])
-        layout = Layout(None, {BARE: row}, {})
-        if origin:
-            check_fit(layout, origin.layout.specs)
-        rows = readable(tensor, spec).view(len(updates), row.size)
-    except (UnusableUpdate, RuntimeError):
+        row_spec = spec._replace(shape=spec.shape[1:])
+        layout = Layout(tree=None, specs={BARE: row_spec}, constants={})
+        if origin is not None:
+            check_fit(layout, origin.specs)
+        rows = readable(tensor, spec).view(len(updates), row_spec.size)
+    except (UnusableUpdate, RuntimeError):  # `view` raises the latter if the strides do not allow it.
         return None
-    return layout if spec.dtype.is_floating_point else vote_layout([layout], None), rows
+    if not spec.dtype.is_floating_point:
+        layout = vote_layout([layout], origin=None)  # This gives the result a float dtype.
+    return layout, rows
 
 
-def _numbers_if_possible(table: np.ndarray) -> np.ndarray:
-    """Columns of different dtypes come as objects."""
-    try:
-        return table.astype(float) if table.dtype == object and table.ndim > 1 else table
-    except (ValueError, TypeError) as error:
-        raise TypeError(f"updates must hold only numbers, but {quote(str(error), 120)}; drop that column") from None
-
-
-def _list_updates(updates: object) -> list[object]:
-    single = isinstance(updates, Mapping | str | bytes | nn.Module) and not isinstance(updates, nn.ModuleList)
-    if single or not isinstance(updates, Iterable) or getattr(updates, "ndim", 1) == 0:
+def _list_updates(updates: Any) -> list[object]:
+    if not _holds_one_item_per_client(updates):
         raise TypeError(
             "updates must be an (n, ...) array or a sequence with one item per client, "
             f"got the {type(updates).__name__} {quote(updates)}"
         )
     if isinstance(updates, Tensor) and updates.layout != torch.strided and not updates.is_nested:
         updates = updates.to_dense()
-    items = list(updates.toarray() if hasattr(updates, "toarray") else updates)
+    if hasattr(updates, "toarray"):  # A sparse matrix of SciPy's.
+        updates = updates.toarray()
+    items = list(updates)
     if not items:
         raise ValueError("updates must hold at least one update, got 0")
     return items
 
 
-def _read_origin(origin: object, convert: Callable[[Update], Update]) -> Update:
-    try:
-        start = convert(unpack(origin))
-        return start._replace(tensors=values_of(start, start.layout.specs))
-    except UnusableUpdate as fault:
-        raise TypeError(f"origin must be shaped like an update, but it {fault}") from None
+def _holds_one_item_per_client(updates: object) -> bool:
+    if isinstance(updates, nn.ModuleList):
+        return True
+    if isinstance(updates, Mapping | str | bytes | nn.Module):
+        return False
+    return isinstance(updates, Iterable) and getattr(updates, "ndim", 1) != 0
+
+
+def _reject_banned(banned: _FindBanned, ids: Sequence[Hashable] | None, client_count: int) -> dict[int, str]:
+    if ids is None:
+        ids = range(client_count)
+    return dict.fromkeys(banned(ids), BANNED)
+
+
+def _unpack_each(
+    items: Sequence[object], rejected: Mapping[int, str], convert: _Convert
+) -> tuple[dict[int, Update], dict[int, str]]:
+    """Unpack the updates that are not rejected yet. Return them by index, and `rejected` with the unreadable added."""
+    rejected = dict(rejected)
+    unpacked = {}
+    for index, item in enumerate(items):
+        if index in rejected:
+            continue
+        try:
+            unpacked[index] = convert(unpack(item))
+        except UnusableUpdate as fault:
+            rejected[index] = str(fault)
+    require_usable(len(unpacked), rejected)
+    return unpacked, rejected
+
+
+def _reject_misfits(
+    updates: Mapping[int, Update], rejected: Mapping[int, str], origin: Layout | None
+) -> tuple[dict[int, Update], dict[int, str]]:
+    """Return the updates that have the right keys and shapes, and `rejected` with the others added."""
+    rejected = dict(rejected)
+    majority_specs = majority_slots([update.layout for update in updates.values()])
+    if origin is None:
+        fitting, misfits = hold_to(majority_specs, updates)
+        rejected.update(misfits)
+        require_majority(len(fitting), len(updates), rejected, "Pass origin to say which layout is right.")
+    else:
+        # Where the origin holds no array, the majority decides the shape.
+        expected = {key: spec or majority_specs.get(key) for key, spec in origin.specs.items()}
+        fitting, misfits = hold_to(expected, updates)
+        for index, reason in misfits.items():
+            rejected[index] = f"{reason}, going by origin"
+        require_usable(len(fitting), rejected)
+    return fitting, rejected
+
+
+def _check_range(tensor: Tensor, spec: TensorSpec) -> None:
+    """Raise `UnusableUpdate` unless the dtype of the result, which `spec` gives, can hold the tensor's values."""
+    if tensor.numel() == 0:
+        return
+    dtype = spec.narrow if isinstance(spec.narrow, torch.dtype) else spec.dtype
+    smallest, largest = value_range(tensor)
+    if dtype.is_floating_point and not np.isfinite([smallest, largest]).all():
+        # NaN and inf fit any float. Whether they are a fault is for the passes to say.
+        smallest, largest = value_range(tensor.nan_to_num(0, 0, 0))
+    lower_limit, upper_limit = _dtype_limits(dtype)
+    is_in_range = lower_limit <= smallest and largest <= upper_limit  # False for NaN.
+    if not is_in_range:
+        raise UnusableUpdate(f"holds NaN, inf or values that overflow {str(dtype).removeprefix('torch.')}")
+
+
+def _dtype_limits(dtype: torch.dtype) -> tuple[float, float]:
+    if dtype == torch.bool:
+        return 0.0, 1.0
+    limits = torch.finfo(dtype) if dtype.is_floating_point else torch.iinfo(dtype)
+    return limits.min, limits.max

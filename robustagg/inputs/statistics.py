@@ -1,6 +1,10 @@
-"""Entries that take the coordinate-wise median, because a bound on the total error cannot keep a variance positive."""
+"""Find the statistics: the entries that take the coordinate-wise median, and stay out of the distances.
 
-from collections.abc import Collection, Iterator, Mapping
+The geometric median bounds the total error, and not each coordinate's. So a single client could push a variance below
+zero, or make a counter fractional. The coordinate-wise median keeps each value within the honest clients' range.
+"""
+
+from collections.abc import Collection, Mapping
 
 from robustagg.errors import quote
 from robustagg.inputs.containers import Key
@@ -8,9 +12,12 @@ from robustagg.inputs.layout import TensorSpecs
 from robustagg.passes import Source, value_range
 
 Chosen = Collection[str | int] | None
-_STATISTICS = {"running_mean", "running_var", "moving_mean", "moving_variance", "q_scale"}
-_STATISTICS |= {"exp_avg_sq", "max_exp_avg_sq", "exp_inf", "square_avg", "acc_delta"}  # torch's optimisers
-_COUNTERS = {"num_batches_tracked", "step", "iteration", "iterations", "n_averaged"}
+"""The caller's `coordinatewise` option: keys, last names or positions of entries, or None for the defaults."""
+
+_BATCH_NORM_NAMES = {"running_mean", "running_var", "moving_mean", "moving_variance"}
+_OPTIMISER_NAMES = {"exp_avg_sq", "max_exp_avg_sq", "exp_inf", "square_avg", "acc_delta"}
+_STATISTIC_NAMES = _BATCH_NORM_NAMES | _OPTIMISER_NAMES | {"q_scale"}
+_COUNTER_NAMES = {"num_batches_tracked", "step", "iteration", "iterations", "n_averaged"}
 
 
 def statistic_keys(
@@ -20,71 +27,140 @@ def statistic_keys(
     counters: Collection[Key] = (),
     weights: Collection[Key] = (),
 ) -> frozenset[Key]:
-    """Bools, counters, integers that are no `weights`, and the chosen entries or else what look like running means."""
+    """Return the keys of a round's statistics.
+
+    Bools, integers and counters are always among them. So are the `chosen` entries or, by default, those that look like
+    the running statistics of BatchNorm or of an optimiser.
+
+    Args:
+        specs: The specs of the result.
+        chosen: The caller's choice of entries, or None.
+        sources: Every client's tensor for each entry. They are read only if the entries have no names.
+        counters: Float entries that are known to be counters, whatever their names.
+        weights: Integer entries that are parameters after all, as in a quantised model.
+
+    Raises:
+        ValueError: If something in `chosen` matches no entry.
+    """
     keys = list(specs)
-    whole = {
-        key
-        for key, spec in specs.items()
-        if spec
-        and key not in weights
-        and (not spec.dtype.is_floating_point or key in counters or (spec.size == 1 and is_counter_name(key)))
-    }
+    integer_keys = _integer_keys(specs, counters, weights)
+    statistics = set(integer_keys)
     if chosen is not None:
-        found = [key for choice in chosen for key in find_entries(choice, keys, required=True)]
-    elif all(str(key) == str(position) for position, key in enumerate(keys)):
-        found = [keys[position + before] for position in _variances(specs, whole, sources) for before in (-1, 0)]
+        for choice in chosen:
+            statistics.update(find_entries(choice, keys, required=True))
+    elif _are_positions(keys):
+        statistics.update(_unnamed_batch_norm_keys(specs, integer_keys, sources))
     else:
-        found = [key for key in keys if _last_name(key) in _STATISTICS or _is_nested_statistic(key)]
-    return frozenset(whole.union(found))
+        statistics.update(key for key in keys if _has_statistic_name(key))
+    return frozenset(statistics)
 
 
 def is_counter_name(key: Key) -> bool:
-    return _last_name(key) in _COUNTERS
+    """Return whether a key ends in a usual name for a count of steps, such as `num_batches_tracked`."""
+    return _last_name(key) in _COUNTER_NAMES
 
 
 def find_entries(choice: str | int, keys: list[Key], required: bool) -> list[Key]:
-    if isinstance(choice, str):
-        matches = [choice] if choice in keys else [key for key in keys if _last_name(key) == choice]
+    """Return the keys that one item of `coordinatewise` stands for.
+
+    Args:
+        choice: A whole key, the last name of any number of keys (such as "running_var"), or a position in `keys`.
+        keys: The keys of all entries, in order.
+        required: Whether it is an error if nothing matches.
+
+    Raises:
+        ValueError: If nothing matches, and a match is required.
+    """
+    matches: list[Key] = []
+    if not isinstance(choice, str):
+        if -len(keys) <= choice < len(keys):
+            matches = [keys[choice]]
+    elif choice in keys:
+        matches = [choice]
     else:
-        matches = [keys[choice]] if -len(keys) <= choice < len(keys) else []
+        matches = [key for key in keys if _last_name(key) == choice]
     if required and not matches:
         raise ValueError(
             f"coordinatewise must hold keys or positions of the {len(keys)} entries {quote(keys, 200)}, got {choice!r}"
         )
-    return list(matches)
+    return matches
+
+
+def _integer_keys(specs: TensorSpecs, counters: Collection[Key], integer_parameters: Collection[Key]) -> set[Key]:
+    """Return the entries that hold whole numbers: bools, integers, and counters that are stored as floats."""
+    keys = set()
+    for key, spec in specs.items():
+        if spec is None or key in integer_parameters:
+            continue
+        is_counter = key in counters or (spec.size == 1 and is_counter_name(key))
+        if is_counter or not spec.dtype.is_floating_point:
+            keys.add(key)
+    return keys
+
+
+def _are_positions(keys: list[Key]) -> bool:
+    # Flower names the arrays of a list "0", "1" and so on.
+    return all(str(key) == str(position) for position, key in enumerate(keys))
 
 
 def _last_name(key: Key) -> str:
-    """`running_var` from torch's `bn1.running_var`, and `moving_mean` from Keras's `bn/moving_mean:0`."""
-    name = key[-1] if isinstance(key, tuple) and key else key
-    return str(name).replace("/", ".").rpartition(".")[2].partition(":")[0]
+    """Return `running_var` for torch's `bn1.running_var`, and `moving_mean` for Keras's `bn/moving_mean:0`."""
+    if isinstance(key, tuple) and key:
+        key = key[-1]
+    dotted_name = str(key).replace("/", ".")
+    last_part = dotted_name.rpartition(".")[2]
+    return last_part.partition(":")[0]
 
 
-def _is_nested_statistic(key: Key) -> bool:
-    """Flax's statistics, optax's and Adagrad's sums of squares, and an optimiser's settings."""
-    if not isinstance(key, tuple) or not key:
+def _has_statistic_name(key: Key) -> bool:
+    if _last_name(key) in _STATISTIC_NAMES:
+        return True
+    if not isinstance(key, tuple):
         return False
-    return "batch_stats" in key or "param_groups" in key or "nu" in key or ("state" in key and key[-1] == "sum")
+    return (
+        "batch_stats" in key  # Flax's BatchNorm.
+        or "param_groups" in key  # The settings of a torch optimiser.
+        or "nu" in key  # optax's mean of squared gradients.
+        or ("state" in key and key[-1] == "sum")  # Adagrad's sum of squared gradients.
+    )
 
 
-def _variances(specs: TensorSpecs, whole: Collection[Key], sources: Mapping[Key, Source]) -> Iterator[int]:
-    """In a list without names, BatchNorm's variance follows its mean, a vector of the same length.
+def _unnamed_batch_norm_keys(
+    specs: TensorSpecs, integer_keys: Collection[Key], sources: Mapping[Key, Source]
+) -> list[Key]:
+    """Find BatchNorm's means and variances in a list of arrays, by their shapes.
 
-    In torch a counter comes next. In Keras the two end a run of such vectors after a kernel, and the variance is known
-    by its sign.
+    The variance follows the mean, and both are vectors of the same length. In torch, an integer counter comes next.
+    Keras has no counter. There the two end a run of three or more such vectors, somewhere after a kernel, and the
+    variance is known by its sign.
     """
-    keys, shapes = list(specs), [spec.shape if spec else () for spec in specs.values()]
-    run, after_kernel = 0, False
+    keys = list(specs)
+    shapes = [() if spec is None else spec.shape for spec in specs.values()]
+    found = []
+    run_length = 0  # How many vectors of one length stand in a row, up to this position.
+    has_seen_kernel = False
     for position, shape in enumerate(shapes):
-        run = (run + 1 if shape == shapes[position - 1] else 1) if len(shape) == 1 else 0
-        following = shapes[position + 1] if position + 1 < len(keys) else None
-        before_counter = run >= 2 and following in ((), (1,)) and following != shape and keys[position + 1] in whole
-        ends_layer = run >= 3 and after_kernel and following != shape
-        if before_counter or (ends_layer and _mostly_positive(sources[keys[position]])):
-            yield position
-        after_kernel = after_kernel or len(shape) > 1
+        if len(shape) != 1:
+            run_length = 0
+            has_seen_kernel = has_seen_kernel or len(shape) > 1
+            continue
+        run_length += 1
+        next_shape = shapes[position + 1] if position + 1 < len(shapes) else None
+        if next_shape == shape:
+            continue
+
+        # The run ends here, so this may be a variance.
+        is_before_counter = next_shape in ((), (1,)) and keys[position + 1] in integer_keys
+        is_torch_variance = run_length >= 2 and is_before_counter
+        may_be_keras_variance = run_length >= 3 and has_seen_kernel
+        if is_torch_variance or (may_be_keras_variance and _is_mostly_positive(sources[keys[position]])):
+            found += [keys[position - 1], keys[position]]
+        run_length = 0
+    return found
 
 
-def _mostly_positive(source: Source) -> bool:
-    ranges = [value_range(tensor) for tensor in source if tensor is not None and tensor.numel()]
-    return 2 * sum(least >= 0 and most > 0 for least, most in ranges) > len(ranges)
+def _is_mostly_positive(source: Source) -> bool:
+    """Return whether most clients' tensors hold a positive value, and no negative one."""
+    ranges = [value_range(tensor) for tensor in source if tensor is not None and tensor.numel() > 0]
+    positive_count = sum(smallest >= 0 and largest > 0 for smallest, largest in ranges)
+    return 2 * positive_count > len(ranges)

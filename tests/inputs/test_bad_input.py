@@ -1,4 +1,4 @@
-"""A client's fault costs that client its place. The caller's mistake raises."""
+"""A faulty update is rejected, and the round goes on. A mistake by the caller raises an error."""
 
 import networkx as nx
 import numpy as np
@@ -20,60 +20,62 @@ pytestmark = pytest.mark.usefixtures("backend")
 POINTS = torch.randn(6, 8, generator=torch.Generator().manual_seed(0))
 
 
-def state(row):
+def state_dict(row):
     return {"w": row[:6].view(2, 3), "b": row[6:], "running_var": torch.ones(2), "count": torch.tensor(1)}
 
 
-def changed(**entries):
-    return state(POINTS[0]) | entries
+def state_dict_with(**entries):
+    return state_dict(POINTS[0]) | entries
 
 
+# Each faulty update, with a pattern that the reason for its rejection must match.
 FAULTS = {
-    "NaN": (changed(b=torch.tensor([0, torch.nan])), "NaN"),
-    "inf": (changed(b=torch.tensor([-torch.inf, 0])), "inf"),
-    "NaN statistic": (changed(running_var=torch.tensor([1, torch.nan])), "NaN"),
-    "NaN counter": (changed(count=torch.tensor(torch.nan)), "NaN"),
-    "huge counter": (changed(count=torch.tensor(1e30)), "overflow int64"),
-    "overflow": (changed(b=np.array([1e300, 0])), "overflow float32"),
-    "transposed": (changed(w=torch.zeros(3, 2)), r"'w' that has shape \(3, 2\)"),
-    "broadcastable": (changed(b=torch.zeros(1)), "shape"),
-    "extra key": (changed(extra=torch.zeros(1)), "extra key"),
+    "NaN": (state_dict_with(b=torch.tensor([0, torch.nan])), "NaN"),
+    "inf": (state_dict_with(b=torch.tensor([-torch.inf, 0])), "inf"),
+    "NaN statistic": (state_dict_with(running_var=torch.tensor([1, torch.nan])), "NaN"),
+    "NaN counter": (state_dict_with(count=torch.tensor(torch.nan)), "NaN"),
+    "huge counter": (state_dict_with(count=torch.tensor(1e30)), "overflow int64"),
+    "overflow": (state_dict_with(b=np.array([1e300, 0])), "overflow float32"),
+    "transposed": (state_dict_with(w=torch.zeros(3, 2)), r"'w' that has shape \(3, 2\)"),
+    "broadcastable": (state_dict_with(b=torch.zeros(1)), "shape"),
+    "extra key": (state_dict_with(extra=torch.zeros(1)), "extra key"),
     "missing key": ({"w": torch.zeros(2, 3)}, "lacks 3 key"),
-    "complex": (changed(b=torch.zeros(2, dtype=torch.complex64)), "dtype"),
-    "strings": (changed(b=np.array(["a", "b"])), "dtype"),
-    "objects": (changed(b=np.array([None, 1])), "dtype"),
-    "masked": (changed(b=np.ma.masked_equal([0.0, 1.0], 1)), "masked"),
-    "text for numbers": (changed(b="0.5"), "str, where numbers"),
-    "a vast sparse shape": (changed(b=torch.empty(2**40, layout=torch.sparse_coo)), "shape"),
-    "meta": (changed(b=torch.ones(2, device="meta")), "meta"),
+    "complex": (state_dict_with(b=torch.zeros(2, dtype=torch.complex64)), "dtype"),
+    "strings": (state_dict_with(b=np.array(["a", "b"])), "dtype"),
+    "objects": (state_dict_with(b=np.array([None, 1])), "dtype"),
+    "masked": (state_dict_with(b=np.ma.masked_equal([0.0, 1.0], 1)), "masked"),
+    "text for numbers": (state_dict_with(b="0.5"), "str, where numbers"),
+    "a vast sparse shape": (state_dict_with(b=torch.empty(2**40, layout=torch.sparse_coo)), "shape"),
+    "meta": (state_dict_with(b=torch.ones(2, device="meta")), "meta"),
     "lazy": (torch.nn.LazyLinear(2), "uninitialised"),
-    "ragged": (changed(b=[1, [2]]), "lacks 1 key"),
+    "ragged": (state_dict_with(b=[1, [2]]), "lacks 1 key"),
     "bare": (torch.zeros(8), "single array"),
     "None": (None, "NoneType"),
     "text": ("model", "str"),
 }
 
 
-@pytest.mark.parametrize("position", [0, 3, 6])
+@pytest.mark.parametrize("index", [0, 3, 6])
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_faulty_client_is_rejected_alone(fault, position):
-    updates = [state(row) for row in POINTS]
+def test_a_faulty_client_is_rejected_alone(fault, index):
+    updates = [state_dict(row) for row in POINTS]
     update, reason = FAULTS[fault]
-    updates.insert(position, update)
+    updates.insert(index, update)
     result = aggregate(updates)
-    assert list(result.rejected) == [position]
-    assert result.influence[position] == 0
-    assert result.distances[position].isnan()
-    assert error_in_spreads(torch.cat([result.value["w"].flatten(), result.value["b"]]), POINTS) <= 1e-5
-    with pytest.warns(RejectedUpdateWarning, match=f"update {position} .*{reason}") as caught:
+    assert list(result.rejected) == [index]
+    assert result.influence[index] == 0
+    assert result.distances[index].isnan()
+    parameters = torch.cat([result.value["w"].flatten(), result.value["b"]])
+    assert error_in_spreads(parameters, POINTS) <= 1e-5
+    with pytest.warns(RejectedUpdateWarning, match=f"update {index} .*{reason}") as caught:
         geometric_median(updates)
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize("n", [9, 300])
+@pytest.mark.parametrize("client_count", [9, 300])
 @pytest.mark.parametrize("value", [torch.nan, torch.inf])
-def test_the_most_central_client_may_hide_a_nan(n, value):
-    points = torch.randn(n, 9000, generator=torch.Generator().manual_seed(0))
+def test_the_most_central_client_may_hide_a_nan(client_count, value):
+    points = torch.randn(client_count, 9000, generator=torch.Generator().manual_seed(0))
     points[2] = points.median(0).values
     points[2, 4321] = value
     result = aggregate(points)
@@ -87,6 +89,7 @@ def test_origin_overrules_the_majority_layout():
     assert result.value.tolist() == [0, 0]
 
 
+# The arguments to `aggregate` (`updates` is POINTS unless given), the error, and a pattern for its message.
 MISTAKES = [
     ({"updates": []}, ValueError, "updates must hold at least one"),
     ({"updates": torch.zeros(0, 3)}, ValueError, "updates must hold at least one"),
@@ -128,10 +131,11 @@ MISTAKES = [
 ]
 
 
-@pytest.mark.parametrize(("arguments", "kind", "message"), MISTAKES)
-def test_a_callers_mistake_raises(arguments, kind, message):
-    with pytest.raises(kind, match=message):
-        aggregate(**({"updates": POINTS} | arguments))
+@pytest.mark.parametrize(("arguments", "error", "message"), MISTAKES)
+def test_a_callers_mistake_raises(arguments, error, message):
+    arguments = {"updates": POINTS} | arguments
+    with pytest.raises(error, match=message):
+        aggregate(**arguments)
 
 
 def test_stopping_short_warns():

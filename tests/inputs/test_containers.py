@@ -40,7 +40,9 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_containers_round_trip(form):
-    value, expected = geometric_median([FORMS[form](row) for row in POINTS]), FORMS[form](MEDIAN)
+    convert = FORMS[form]
+    value = geometric_median([convert(row) for row in POINTS])
+    expected = convert(MEDIAN)
     assert type(value) is type(expected)
     if isinstance(expected, np.ndarray):
         np.testing.assert_allclose(value, expected, atol=1e-5)
@@ -70,17 +72,22 @@ def test_the_majority_sets_dtype_order_and_library():
     np.testing.assert_allclose(torch.cat(list(value.values())), MEDIAN, atol=1e-5)
 
 
-@pytest.mark.parametrize("n", [5, 300])
-def test_strided_and_packed_entries_across_blocks(n):
+def flatten(update):
+    return torch.cat([entry.flatten() for entry in update])
+
+
+@pytest.mark.parametrize("client_count", [5, 300])
+def test_strided_and_packed_entries_across_blocks(client_count):
     generator = torch.Generator().manual_seed(0)
-    rows = 3000 // n
+    rows = 3000 // client_count
     shapes = [(rows, 7, 5, 9), (3,), (0, 4), (), (rows, 101)]
-    updates = [[torch.randn(shape, generator=generator) for shape in shapes] for _ in range(n)]
+    updates = [[torch.randn(shape, generator=generator) for shape in shapes] for _ in range(client_count)]
     for update in updates[::2]:
         update[0] = update[0].contiguous(memory_format=torch.channels_last)
         update[4] = update[4].T.contiguous().T
-    value, *points = (torch.cat([entry.flatten() for entry in u]) for u in [geometric_median(updates), *updates])
-    assert error_in_spreads(value, torch.stack(points)) <= 1e-5
+    value = geometric_median(updates)
+    points = torch.stack([flatten(update) for update in updates])
+    assert error_in_spreads(flatten(value), points) <= 1e-5
 
 
 def test_a_non_contiguous_stack():
@@ -88,24 +95,38 @@ def test_a_non_contiguous_stack():
     np.testing.assert_allclose(geometric_median(stack), MEDIAN.reshape(2, 3).T, atol=1e-5)
 
 
-def batch_norm_states(n=10):
+def batch_norm_models():
+    """Return ten models, whose BatchNorm layers have seen from 1 to 10 batches."""
     torch.manual_seed(0)
-    models = [nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4)) for _ in range(n)]
+    models = [nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4)) for _ in range(10)]
     for steps, model in enumerate(models, 1):
         for _ in range(steps):
             model(torch.randn(8, 3))
     return models
 
 
-@pytest.mark.parametrize("form", [lambda m: m, lambda m: m.state_dict(), lambda m: list(m.state_dict().values())])
+MODEL_FORMS = {
+    "module": lambda model: model,
+    "state dict": lambda model: model.state_dict(),
+    "unnamed list": lambda model: list(model.state_dict().values()),
+}
+
+
+@pytest.mark.parametrize("form", MODEL_FORMS)
 def test_batch_norm_statistics_are_not_parameters(form):
-    models = batch_norm_states()
+    models = batch_norm_models()
     models[0][1].running_var.fill_(-1000)
     models[0][1].num_batches_tracked.fill_(2**62)
-    result = aggregate([form(model) for model in models])
-    *parameters, _, variance, counter = result.value if isinstance(result.value, list) else result.value.values()
-    np.testing.assert_allclose(variance, np.median([m[1].running_var.numpy() for m in models], axis=0), rtol=1e-6)
-    assert (counter.dtype, int(counter)) == (torch.int64, 6)
+    convert = MODEL_FORMS[form]
+
+    result = aggregate([convert(model) for model in models])
+
+    entries = result.value if isinstance(result.value, list) else result.value.values()
+    *parameters, _mean, variance, counter = entries
+    variances = [model[1].running_var.numpy() for model in models]
+    np.testing.assert_allclose(variance, np.median(variances, axis=0), rtol=1e-6)
+    assert counter.dtype == torch.int64
+    assert int(counter) == 6
     points = torch.stack([nn.utils.parameters_to_vector(model.parameters()) for model in models])
     assert error_in_spreads(nn.utils.parameters_to_vector(parameters), points) <= 1e-5
     assert result.distances[0] < 10
@@ -124,7 +145,8 @@ def test_statistics_by_name_or_choice(key, chosen):
 def test_integer_entries_follow_the_weights(dtype):
     updates = [{"mask": np.array(row, dtype=dtype)} for row in ([1, 0], [0, 0], [0, 1])]
     value = geometric_median(updates, [3, 1, 1])["mask"]
-    assert (value.dtype, value.tolist()) == (dtype, [1, 0])
+    assert value.dtype == dtype
+    assert value.tolist() == [1, 0]
 
 
 def test_a_counter_sent_as_a_float_is_rounded():
@@ -135,8 +157,9 @@ def test_a_counter_sent_as_a_float_is_rounded():
 def test_missing_gradients_are_zeros():
     updates = [[torch.tensor(row[:3]), torch.tensor(row[3:]), None] for row in POINTS]
     points = POINTS.copy()
-    for client in (0, 1, 5):
-        updates[client][1], points[client, 3:] = None, 0
+    for index in (0, 1, 5):
+        updates[index][1] = None
+        points[index, 3:] = 0
     *value, unused = geometric_median(updates)
     assert unused is None
     np.testing.assert_allclose(torch.cat(value), exact_median(points), atol=1e-5)
@@ -151,8 +174,11 @@ def test_a_minority_cannot_give_a_shape_to_a_missing_gradient():
 
 
 def test_origin_keeps_a_gradient_that_few_clients_have():
-    updates = [[torch.tensor(row[:3]), torch.tensor(row[3:]) if i < 2 else None] for i, row in enumerate(POINTS)]
-    points = POINTS * ((np.arange(7) < 2)[:, None] | (np.arange(6) < 3))
+    updates = [[torch.tensor(row[:3]), torch.tensor(row[3:])] for row in POINTS]
+    points = POINTS.copy()
+    for index in range(2, 7):
+        updates[index][1] = None
+        points[index, 3:] = 0
     value = geometric_median(updates, origin=updates[0])
     np.testing.assert_allclose(torch.cat(value), exact_median(points), atol=1e-5)
 
@@ -172,11 +198,11 @@ def test_tied_weights_stay_tied():
 
 def test_no_autograd_graph_or_input_is_kept():
     updates = [torch.tensor(row, requires_grad=True).exp() for row in POINTS]
-    alive = weakref.ref(updates[0])
+    first_update = weakref.ref(updates[0])
     result = aggregate(updates, torch.ones(7, requires_grad=True))
     del updates
     gc.collect()
-    assert alive() is None
+    assert first_update() is None
     for tensor in (result.value, result.influence, result.distances):
         assert not tensor.requires_grad
         assert not tensor.is_inference()
