@@ -1,4 +1,4 @@
-"""The communication hook for DistributedDataParallel."""
+"""The communication hook for DistributedDataParallel (DDP)."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -12,109 +12,193 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from robustagg.distributed.ranks import Ranks
-from robustagg.distributed.reduction import job_for, reduce, write_back
-from robustagg.distributed.slices import Job
+from robustagg.distributed.communication import Communicator
+from robustagg.distributed.reduction import GroupResult, read_rank_input, reduce_tensor, write_back
+from robustagg.distributed.slices import RankInput, SpanGroup
 from robustagg.errors import TooFewUpdates
 
-_CHANNEL = 1
-_GLANCE = 64
+_HOOK_CHANNEL = 1
+"""Keeps the messages of the hook's thread apart from those of an `all_reduce_median` on the main thread."""
+
+_PREFIX_LENGTH = 64
 
 
 def median_hook(
     state: dist.ProcessGroup | Mapping[str, Any] | None, bucket: dist.GradBucket
 ) -> torch.futures.Future[Tensor]:
-    """Take the geometric median of each bucket of gradients: `model.register_comm_hook(None, median_hook)`.
+    """Make DistributedDataParallel take the geometric median of the ranks' gradients, in place of their mean.
 
-    A rank abstains on a parameter that its backward pass did not reach, as after `join()` or if it was unused.
-    If most of the others hold NaN or inf, the gradients become NaN, so that a gradient scaler skips the step.
+    Pass it to `register_comm_hook` on every rank. DDP then calls it for each bucket of gradients, and each bucket gets
+    a median of its own.
+
+    A rank abstains on a parameter that its backward pass did not reach, as after `join()` or if the parameter was
+    unused. Ranks that hold NaN or inf are left out. But if they are most of the ranks that do not abstain, the
+    gradients become NaN on all ranks, so that a `GradScaler` skips the step.
 
     Args:
-        state: None, the model's process group, or a dictionary of keyword arguments for `all_reduce_median`.
-            There, `groups="entries"` gives each parameter its own median.
+        state: The first argument to `register_comm_hook`. None for the default process group, or the model's process
+            group, or a dictionary with any of these keys:
+            group: The model's process group.
+            weights: One number for each rank, not negative.
+            groups: "entries" gives each parameter a median of its own.
+            pre, tol, max_steps, graph, mixing: As for `all_reduce_median`.
+        bucket: The gradients to reduce, which DDP supplies.
+
+    Returns:
+        A future for the bucket's reduced gradients. On the CPU, the reduction runs beside the backward pass.
+
+    Raises:
+        TypeError, ValueError: From `backward()` on every rank, if `state` is wrong on any, or differs between them. It
+            may not hold `reputation` or `audit`, since DDP changes the buckets between steps.
+
+    Example:
+        In a script that `torchrun` starts:
+
+        >>> dist.init_process_group("gloo")
+        >>> model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(4, 1))
+        >>> model.register_comm_hook({"groups": "entries"}, median_hook)
+        >>> model(torch.randn(8, 4)).sum().backward()
     """
     arguments = dict(state) if isinstance(state, Mapping) else {"group": state}
     if isinstance(bucket, tuple):
-        return _at_once(arguments, bucket[0], [bucket[0].numel()], [True])
+        # DDP's Python reducer passes one gradient and its parameter. It ignores the future, so this cannot wait.
+        gradient = bucket[0]
+        return _reduce_now(arguments, gradient, sizes=[gradient.numel()], votes=[True])
+
     buffer = bucket.buffer()
     gradients = [buffer] if buffer.is_sparse else bucket.gradients()
     sizes = [gradient.numel() for gradient in gradients]
-    voting = [_has_values(gradient) or _is_reached(bucket, place) for place, gradient in enumerate(gradients)]
-    if not buffer.is_cpu or Ranks(arguments.get("group"), buffer.device).wire != buffer.device:
-        # A GPU's work is queued on the caller's stream, and NCCL must be called in one order.
-        return _at_once(arguments, buffer, sizes, voting)
-    finished: torch.futures.Future[Any] = torch.futures.Future()
-    task = _worker(os.getpid()).submit(_reduce, arguments, buffer, sizes, voting)
-    task.add_done_callback(finished.set_result)
-    with suppress(RuntimeError):  # A rank that has joined is in no backward pass.
-        # This raises an error as it is, where the future would wrap it in a RuntimeError.
-        torch.autograd.Variable._execution_engine.queue_callback(task.result)  # type: ignore[arg-type]
-    return finished.then(lambda _: task.result())
+    # Zeros that were computed, as behind a layer that starts at zero, are a vote. The zeros that DDP fills in are not.
+    votes = [_has_nonzero(gradient) or _backward_reaches(bucket, index) for index, gradient in enumerate(gradients)]
+    if buffer.is_cpu and Communicator(arguments.get("group"), buffer.device).data_device == buffer.device:
+        return _reduce_in_background(arguments, buffer, sizes, votes)
+    # A GPU's work is queued on the caller's stream, and NCCL must be called in the same order on every rank.
+    return _reduce_now(arguments, buffer, sizes, votes)
 
 
-def _has_values(gradient: Tensor) -> bool:
+def _has_nonzero(gradient: Tensor) -> bool:
     values = gradient._values() if gradient.is_sparse else gradient.reshape(-1)
-    return bool(values[:_GLANCE].any() or values.any())
+    # The first few values nearly always settle it.
+    return bool(values[:_PREFIX_LENGTH].any() or values.any())
 
 
-def _is_reached(bucket: dist.GradBucket, place: int) -> bool:
-    """Zeros that were computed, as behind a layer that starts at zero, are a vote. Only DDP's filler is none."""
-    if torch._C._current_graph_task_id() < 0:
+def _backward_reaches(bucket: dist.GradBucket, index: int) -> bool:
+    """Return whether a backward pass is running that computes the gradient of this parameter of the bucket."""
+    is_in_backward = torch._C._current_graph_task_id() >= 0
+    if not is_in_backward:
         return False
-    return torch._C._will_engine_execute_node(get_gradient_edge(bucket.parameters()[place]).node)
+    parameter = bucket.parameters()[index]
+    return torch._C._will_engine_execute_node(get_gradient_edge(parameter).node)
 
 
-@cache
-def _worker(process: int) -> ThreadPoolExecutor:
-    """One thread, so that every rank takes the buckets in the same order."""
-    return ThreadPoolExecutor(1, "robustagg")
-
-
-def _at_once(
-    arguments: dict[str, Any], gradients: Tensor, sizes: Sequence[int], voting: Sequence[bool]
+def _reduce_now(
+    arguments: dict[str, Any], buffer: Tensor, sizes: Sequence[int], votes: Sequence[bool]
 ) -> torch.futures.Future[Tensor]:
-    """DDP's Python reducer passes a gradient and its parameter, and ignores the future, so this works in place."""
-    reduced = _outside_the_compiler(arguments, gradients, sizes, voting)
-    future: torch.futures.Future[Tensor] = torch.futures.Future(devices=[] if reduced.is_cpu else [reduced.device])
+    reduced = _reduce_uncompiled(arguments, buffer, sizes, votes)
+    devices: list[Any] = [] if reduced.is_cpu else [reduced.device]
+    future: torch.futures.Future[Tensor] = torch.futures.Future(devices=devices)
     future.set_result(reduced)
     return future
 
 
-def _outside_the_compiler(*arguments: Any) -> Tensor:
-    return (torch.compiler.disable(_reduce) if torch.compiler.is_compiling() else _reduce)(*arguments)
+def _reduce_uncompiled(*arguments: Any) -> Tensor:
+    """Call `_reduce_bucket`, and keep `torch.compile` from tracing it."""
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(_reduce_bucket)(*arguments)
+    return _reduce_bucket(*arguments)
+
+
+def _reduce_in_background(
+    arguments: dict[str, Any], buffer: Tensor, sizes: Sequence[int], votes: Sequence[bool]
+) -> torch.futures.Future[Tensor]:
+    finished: torch.futures.Future[Any] = torch.futures.Future()
+    task = _worker(os.getpid()).submit(_reduce_bucket, arguments, buffer, sizes, votes)
+    task.add_done_callback(finished.set_result)
+    # A callback at the end of the backward pass raises an error as it is. The future would wrap it in a RuntimeError.
+    with suppress(RuntimeError):  # A rank that has joined is in no backward pass.
+        torch.autograd.Variable._execution_engine.queue_callback(task.result)  # type: ignore[arg-type]
+    return finished.then(lambda _: task.result())
+
+
+@cache
+def _worker(process_id: int) -> ThreadPoolExecutor:
+    """Return this process's one thread, with which every rank takes the buckets in the same order.
+
+    The cache goes by the process's id, since a forked child does not inherit its parent's threads.
+    """
+    return ThreadPoolExecutor(max_workers=1, thread_name_prefix="robustagg")
 
 
 @torch.no_grad()
-def _reduce(arguments: dict[str, Any], gradients: Tensor, sizes: Sequence[int], voting: Sequence[bool]) -> Tensor:
+def _reduce_bucket(arguments: dict[str, Any], buffer: Tensor, sizes: Sequence[int], votes: Sequence[bool]) -> Tensor:
+    """Overwrite a bucket's gradients with their median over the ranks.
+
+    Args:
+        arguments: The hook's state, as a dictionary.
+        buffer: The gradients, one after another.
+        sizes: The number of values in each gradient.
+        votes: For each gradient, False if this rank abstains.
+
+    Returns:
+        `buffer` itself.
+    """
     options: Any = dict(arguments)
-    team, jobs = Ranks(options.pop("group", None), gradients.device, _CHANNEL), []
-    ends = torch.tensor([0, *sizes], device="cpu").cumsum(0).tolist()
-    runs, dense = list(map(range, ends, ends[1:])), gradients.to_dense()
+    communicator = Communicator(options.pop("group", None), buffer.device, _HOOK_CHANNEL)
+    weights = options.pop("weights", None)
+    origin = options.pop("origin", None)
+    dense = buffer.to_dense()
 
-    def prepare() -> Job:
-        if any(options.get(name) is not None for name in ("reputation", "audit")) or options.get("groups") not in (
-            None,
-            "entries",
-        ):
-            raise ValueError(
-                'the hook takes no reputation or audit, and no groups but "entries", since DDP chooses and changes the '
-                "buckets; call all_reduce_median on all the gradients in one tensor"
-            )
-        job = job_for(team, dense, options.pop("weights", None), options.pop("origin", None), options)
-        jobs.append(job._replace(voting=voting))
-        return jobs[0]
+    def prepare() -> RankInput:
+        _check_hook_options(options)
+        rank_input = read_rank_input(communicator, dense, weights, origin, options)
+        return rank_input._replace(votes=votes)
 
-    for part, result in reduce(team, prepare, runs, apart=options.get("groups") == "entries"):
-        rejected = result.rejected if isinstance(result, TooFewUpdates) else result.report.rejected
+    median_per_span = options.get("groups") == "entries"
+    reduction = reduce_tensor(communicator, prepare, _consecutive_spans(sizes), median_per_span)
+    for group, result in zip(reduction.groups, reduction.results, strict=True):
+        _handle_rejections(reduction.input, group, result)
+    write_back(reduction.input.flat, dense)
+    if buffer.is_sparse:
+        buffer.copy_(dense.to_sparse(max(buffer.sparse_dim(), 1)))
+    return buffer
+
+
+def _check_hook_options(options: Mapping[str, Any]) -> None:
+    keeps_history = options.get("reputation") is not None or options.get("audit") is not None
+    if keeps_history or options.get("groups") not in (None, "entries"):
+        raise ValueError(
+            'the hook takes no reputation or audit, and no groups but "entries", since DDP chooses and changes the '
+            "buckets; call all_reduce_median on all the gradients in one tensor"
+        )
+
+
+def _consecutive_spans(sizes: Sequence[int]) -> list[range]:
+    spans = []
+    start = 0
+    for size in sizes:
+        spans.append(range(start, start + size))
+        start += size
+    return spans
+
+
+def _handle_rejections(rank_input: RankInput, group: SpanGroup, result: GroupResult) -> None:
+    """Make a group's gradients NaN if most of its voters overflowed, and zero if none of its voters has any weight.
+
+    Raises:
+        TooFewUpdates: If the group has no median for any other reason.
+    """
+    rejected = result.rejected if isinstance(result, TooFewUpdates) else result.report.rejected
+    voters = [rank for rank, votes in enumerate(group.voters) if votes]
+    rejected_voters = [rank for rank in voters if rank in rejected]
+    if 2 * len(rejected_voters) > len(voters):
         # Following the few finite ranks would hide the overflow, and hand the step to whoever corrupted them.
-        overflowed = 2 * sum(part.voters[rank] for rank in rejected) > sum(part.voters)
-        if (
-            isinstance(result, TooFewUpdates)
-            and not overflowed
-            and any(w for w, votes in zip(jobs[0].weights, part.voters, strict=True) if votes)
-        ):
+        _fill(rank_input.flat, group.spans, torch.nan)
+    elif isinstance(result, TooFewUpdates):
+        if rank_input.weights[voters].any():
             raise result
-        for run in part.runs if overflowed or isinstance(result, TooFewUpdates) else ():
-            jobs[0].flat[run.start : run.stop] = torch.nan if overflowed else 0
-    write_back(jobs[0].flat, dense)
-    return gradients.copy_(dense.to_sparse(gradients.sparse_dim() or 1)) if gradients.is_sparse else gradients
+        _fill(rank_input.flat, group.spans, 0)
+
+
+def _fill(flat: Tensor, spans: Sequence[range], value: float) -> None:
+    for span in spans:
+        flat[span.start : span.stop] = value

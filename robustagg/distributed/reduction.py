@@ -1,19 +1,28 @@
-"""Reduce one flat tensor over the ranks: deal each a slice of all of them, take the median, and share the results.
+"""`all_reduce_median`, and the reduction of one flat tensor that it shares with the hook.
 
-An ordinary round takes four exchanges: a header, the slices, the Gram matrices, and the results. Any other round is
-done again from the slices, with the first rank leading.
+An ordinary round takes four exchanges:
+
+1. A header from each rank: a checksum of its arguments, a sample of its values, and where it abstains.
+2. The slices, after which each rank holds some of the coordinates of every tensor (`slices.py`).
+3. Each rank's term of the Gram matrix (`fast_path.py`).
+4. The slices of the result.
+
+Any other round is done from the slices, with rank 0 as the leader (`leader.py`).
 """
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from robustagg.distributed.ranks import Ranks, attempt, require_same
-from robustagg.distributed.slices import Job, Part, Result, Slices
+from robustagg.distributed.communication import Communicator, Outcome, attempt, require_same
+from robustagg.distributed.fast_path import allows_fast_path, try_fast_path
+from robustagg.distributed.leader import options_for_rank, run_with_leader
+from robustagg.distributed.slices import RankInput, Slices, SpanGroup
 from robustagg.errors import TooFewUpdates, quote
 from robustagg.inputs.batch import NOT_FINITE
 from robustagg.inputs.containers import BARE
@@ -21,54 +30,27 @@ from robustagg.inputs.reference import ZERO, is_zero, unusable
 from robustagg.inputs.weights import read_weights
 from robustagg.options import OptionArguments, read_options
 from robustagg.passes import SAMPLED_COLUMNS, is_finite
-from robustagg.pipeline import accept, begin
+from robustagg.pipeline import Proposal, accept, banned, begin
 from robustagg.report import Aggregation
 
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
-_AGREED = ("tensor's shape and dtype", "weights", "the options")
+
+GroupResult = Proposal | TooFewUpdates
+"""The result for one group of spans, or the reason why it has none."""
 
 
-def reduce(
-    team: Ranks, prepare: Callable[[], Job], runs: Sequence[range] = (), apart: bool = False
-) -> list[tuple[Part, Result]]:
-    """If it raises, it does so on every rank, and leaves the tensors as they were.
+class Reduction(NamedTuple):
+    """What `reduce_tensor` did.
 
-    Args:
-        runs: Stretches that cover the tensor, on each of which a rank may abstain. With them, a part that has too few
-            usable updates is the caller's to deal with.
-        apart: Give each run a median of its own.
+    Attributes:
+        input: This rank's arguments. `input.flat` now holds the median.
+        groups: The groups of spans that had a voter.
+        results: One for each group.
     """
-    prepared, error = attempt(lambda: Slices(team, prepare()))
-    header = (
-        prepared.header()
-        if prepared
-        else torch.zeros(1 + SAMPLED_COLUMNS + len(runs), dtype=torch.float64, device="cpu")
-    )
-    headers = team.stack(header)
-    if not (headers[:, 0].all() and (headers[:, 0] == headers[0, 0]).all()):
-        for what, values in zip(
-            _AGREED, zip(*team.gather((prepared and prepared.terms(), error)), strict=True), strict=True
-        ):
-            require_same(what, list(values))
-    slices: Slices = prepared
-    samples, voting = headers[:, 1 : 1 + SAMPLED_COLUMNS], headers[:, 1 + SAMPLED_COLUMNS :].bool().T.tolist()
-    parts: dict[object, Part] = {}
-    for run, voters in zip(runs or [range(len(slices.job.flat))], voting or [[True] * team.size], strict=True):
-        if any(voters):
-            parts.setdefault(run if apart else tuple(voters), Part([], tuple(voters))).runs.append(run)
-    if not parts:
-        return []
-    slices.deal(list(parts.values()))
-    results = slices.try_ordinary(list(parts.values()), samples)
-    if results is None:
-        try:
-            results = [slices.led(part, may_fail=bool(runs)) for part in parts.values()]
-        except Exception:
-            slices.restore()
-            raise
-        slices.share()
-    slices.keep()
-    return list(zip(parts.values(), results, strict=True))
+
+    input: RankInput
+    groups: Sequence[SpanGroup]
+    results: Sequence[GroupResult]
 
 
 def all_reduce_median(
@@ -80,59 +62,250 @@ def all_reduce_median(
     reference: Tensor | None = None,
     **options: Unpack[OptionArguments],
 ) -> Aggregation:
-    """Replace `tensor` on every rank with the geometric median of all ranks' tensors, the same to the bit.
+    """Replace `tensor` on every rank with the geometric median of all ranks' tensors.
 
-    A rank that holds NaN or inf is rejected. If the aggregation must raise, it raises on every rank and leaves the
-    tensors as they were. In the report, and for a `reputation` (one on each rank), the clients are the group's ranks.
-    `origin` and `reference` must be the same on every rank. The first rank keeps the `audit`.
+    This is a robust `torch.distributed.all_reduce`, in which each rank is a client. Every rank of the group must call
+    it, with the same arguments apart from the values in `tensor`, and all end with the same bits. A rank whose tensor
+    holds NaN or inf is left out of the median, and gets the result like any other.
+
+    Args:
+        tensor: This rank's update, which is overwritten. It must be dense, and of float16, bfloat16, float32 or
+            float64. For a DTensor, pass its `to_local()`.
+        group: The process group. By default, all ranks.
+        weights: One number for each rank of the group, not negative. By default they are equal.
+        origin: The tensor that the ranks started from, shaped like `tensor`. It is the centre for clipping, and what a
+            reputation measures each update from. By default zero.
+        reference: An update from clean examples, shaped like `tensor`, which steers the weights of `reputation`. If it
+            cannot be used, the round warns and goes on without it.
+        **options: These options of `robustagg.aggregate`, which explains them in full:
+            reputation: A `Reputation` to use and update, one on each rank. A client's id is its rank in the group.
+            audit: A folder in which to record each round. Only rank 0 writes to it.
+            pre: Steps before the median, such as `AdaptiveClipping`.
+            tol: Stop at this residual.
+            max_steps: Stop after this many steps, converged or not.
+            graph: Solve on an emulated peer graph. It does not change which ranks exchange messages.
+            mixing: How the peers of `graph` weigh their neighbours.
+            groups, coordinatewise: These have no effect, since the tensor is a single entry.
+
+    Returns:
+        An `Aggregation` whose `value` is `tensor` itself. A client's index in it is its rank in the group.
+
+    Raises:
+        TypeError, ValueError: If an argument is wrong on any rank, if the ranks' arguments differ, or if no rank's
+            tensor is usable. The error is raised on every rank, and the tensors keep their values.
+
+    Example:
+        In a script that `torchrun` starts on five ranks:
+
+        >>> dist.init_process_group("gloo")
+        >>> tensor = torch.full((3,), torch.nan if dist.get_rank() == 4 else 1.0)
+        >>> report = all_reduce_median(tensor)
+        >>> tensor
+        tensor([1., 1., 1.])
+        >>> report.rejected
+        {4: 'holds NaN or inf'}
     """
-    team, jobs = Ranks(group, getattr(tensor, "device", None)), []
+    communicator = Communicator(group, getattr(tensor, "device", None))
 
-    def prepare() -> Job:
-        job = job_for(team, tensor, weights, origin, options)
-        jobs.append(job._replace(reference=_usable_reference(reference, job, tensor.shape)))
-        begin(job.options)
-        return jobs[0]
+    def prepare() -> RankInput:
+        rank_input = read_rank_input(communicator, tensor, weights, origin, options)
+        usable_reference = _read_reference(reference, rank_input, tensor.shape)
+        begin(rank_input.options)
+        banned_ranks = banned(rank_input.options, range(communicator.size))
+        return rank_input._replace(reference=usable_reference, banned=banned_ranks)
 
-    ((_, result),) = reduce(team, prepare)
-    assert not isinstance(result, TooFewUpdates)
-    accept(result, jobs[0].options)
-    write_back(jobs[0].flat, tensor)
+    reduction = reduce_tensor(communicator, prepare)
+    (result,) = reduction.results
+    assert not isinstance(result, TooFewUpdates)  # Without spans, that is raised.
+    accept(result, reduction.input.options)
+    write_back(reduction.input.flat, tensor)
     return replace(result.report, value=tensor)
 
 
-def job_for(team: Ranks, tensor: Tensor, weights: Any, origin: Tensor | None, options: OptionArguments) -> Job:
+def read_rank_input(
+    communicator: Communicator, tensor: Tensor, weights: Any, origin: Tensor | None, options: OptionArguments
+) -> RankInput:
+    """Check this rank's arguments, which `all_reduce_median` describes, and flatten its tensor. This sends nothing.
+
+    Raises:
+        TypeError, ValueError: If an argument is wrong.
+    """
+    _check_tensor(tensor)
+    shape = tuple(tensor.shape)
+    if origin is not None and not (isinstance(origin, Tensor) and origin.shape == shape):
+        raise ValueError(f"origin must be a tensor of shape {shape}, got {quote(origin)}")
+    flat = tensor.detach().to(communicator.data_device).contiguous().view(-1)
+    checked_options = read_options(options, others=("origin", "weights", "reference"))
+    return RankInput(
+        flat=flat,
+        weights=read_weights(weights, communicator.size),
+        origin=origin,
+        options=options_for_rank(checked_options, communicator.rank),
+        shape_and_dtype=(shape, str(tensor.dtype)),
+    )
+
+
+def reduce_tensor(
+    communicator: Communicator,
+    prepare: Callable[[], RankInput],
+    spans: Sequence[range] = (),
+    median_per_span: bool = False,
+) -> Reduction:
+    """Overwrite each rank's flat tensor with the median. An error is raised on every rank, and changes no tensor.
+
+    Args:
+        communicator: The ranks, which must all call this.
+        prepare: Returns this rank's arguments. It is called here so that an error in it reaches every rank.
+        spans: Ranges that cover the flat tensor, on each of which a rank may abstain. If they are given, a group with
+            too few usable updates raises nothing: the caller finds the error among the results, and fills its spans.
+        median_per_span: Give each span a median of its own. Otherwise spans with the same voters share one.
+
+    Returns:
+        The arguments that `prepare` gave, and the result for each group of spans.
+    """
+    prepared = attempt(lambda: Slices(communicator, prepare()))
+    samples, voters_by_span = _exchange_headers(communicator, prepared, len(spans))
+    slices: Slices = prepared.result
+    if spans:
+        groups = _group_spans(spans, voters_by_span, median_per_span)
+    else:
+        whole_tensor = range(len(slices.input.flat))
+        groups = [SpanGroup([whole_tensor], voters=(True,) * communicator.size)]
+    if not groups:
+        return Reduction(slices.input, groups=[], results=[])
+
+    slices.scatter(groups)
+    results: Sequence[GroupResult] | None = None
+    if allows_fast_path(slices):
+        results = try_fast_path(slices, groups, samples)
+    if results is None:
+        results = _reduce_with_leader(slices, groups, allow_too_few=bool(spans))
+    slices.keep_result()
+    return Reduction(slices.input, groups, results)
+
+
+def write_back(flat: Tensor, tensor: Tensor) -> None:
+    """Copy the result into the caller's tensor, unless `flat` is a view of that tensor already."""
+    if flat.device != tensor.device or not tensor.is_contiguous():
+        tensor.detach().copy_(flat.view(tensor.shape))
+
+
+def _check_tensor(tensor: object) -> None:
     if not isinstance(tensor, Tensor):
         raise TypeError(f"tensor must be a torch.Tensor, got {quote(tensor)}")
     if tensor.layout != torch.strided or tensor.dtype not in _DTYPES:
         raise TypeError(f"tensor must be dense and of a real floating dtype, got {tensor.layout} and {tensor.dtype}")
     if hasattr(tensor, "to_local"):
         raise TypeError("tensor must not be a DTensor; pass its to_local(), and the group of the ranks with that part")
-    if any(size > 1 and not stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True)):
+    if any(size > 1 and stride == 0 for size, stride in zip(tensor.shape, tensor.stride(), strict=True)):
         raise ValueError("tensor must be writable, but it is expanded; pass its clone()")
-    if origin is not None and not (isinstance(origin, Tensor) and origin.shape == tensor.shape):
-        raise ValueError(f"origin must be a tensor of shape {(*tensor.shape,)}, got {quote(origin)}")
-    flat = tensor.detach().to(team.wire).contiguous().view(-1)
-    checked = team.own_options(read_options(options, others=("origin", "weights", "reference")))
-    return Job(flat, read_weights(weights, team.size), origin, checked, (tuple(tensor.shape), str(tensor.dtype)))
 
 
-def _usable_reference(reference: object, job: Job, shape: torch.Size) -> Tensor | None:
+def _read_reference(reference: object, rank_input: RankInput, shape: torch.Size) -> Tensor | None:
+    """Return the reference if it can be used. If not, warn and return None."""
     if reference is None:
         return None
-    job.options.require_reputation("reference")
+    rank_input.options.require_reputation("reference")
+    origin = rank_input.origin
     if not (isinstance(reference, Tensor) and reference.shape == shape and reference.is_floating_point()):
-        fault = f"is no float tensor of shape {(*shape,)}"
+        fault = f"is no float tensor of shape {tuple(shape)}"
     elif not is_finite(reference):
         fault = NOT_FINITE
-    elif is_zero({BARE: reference}, {} if job.origin is None else {BARE: job.origin}):
+    elif is_zero({BARE: reference}, {} if origin is None else {BARE: origin}):
         fault = ZERO
     else:
         return reference
-    job.options.warn(unusable(fault))
+    rank_input.options.warn(unusable(fault))
     return None
 
 
-def write_back(flat: Tensor, tensor: Tensor) -> None:
-    if flat.device != tensor.device or not tensor.is_contiguous():
-        tensor.detach().copy_(flat.view(tensor.shape))
+def _exchange_headers(
+    communicator: Communicator, prepared: Outcome, span_count: int
+) -> tuple[Tensor, list[list[bool]]]:
+    """Exchange the headers, and raise on every rank if one failed to prepare or their arguments differ.
+
+    Returns:
+        A sample of each rank's tensor, of shape (ranks, SAMPLED_COLUMNS). And for each span, whether each rank votes.
+    """
+    field_lengths = [1, SAMPLED_COLUMNS, span_count]  # The checksum, the sample and the votes.
+    if prepared.error is None:
+        slices: Slices = prepared.result
+        checksum = 1 + zlib.crc32(repr(_shared_arguments(slices)).encode())  # 0 stands for a failure.
+        header = [checksum, *_sample(slices.input.flat), *slices.input.votes]
+    else:
+        header = [0] * sum(field_lengths)
+    headers = communicator.all_gather(torch.tensor(header, dtype=torch.float64, device="cpu"))
+    checksums, samples, votes = headers.split(field_lengths, dim=1)
+    if not checksums.all() or (checksums != checksums[0]).any():
+        _compare_arguments(communicator, prepared)
+    return samples, votes.bool().T.tolist()
+
+
+def _shared_arguments(slices: Slices) -> tuple[object, object, object]:
+    """Return what must be equal on every rank: the tensor's shape and dtype, the weights, and the options."""
+    rank_input = slices.input
+    options = rank_input.options
+    option_summary = (
+        [(type(step).__name__, getattr(step, "f", None)) for step in options.pre],
+        options.tol,
+        options.max_steps,
+        options.solves_once,
+        bool(options.reputation),
+        rank_input.reference is None,
+        not allows_fast_path(slices),
+    )
+    return rank_input.shape_and_dtype, rank_input.weights.tolist(), option_summary
+
+
+def _compare_arguments(communicator: Communicator, prepared: Outcome) -> None:
+    """Exchange the arguments in full, and raise a rank's own error or one that says what differs."""
+    outcome = prepared
+    if prepared.error is None:
+        outcome = Outcome(_shared_arguments(prepared.result))
+    shapes_and_dtypes, weights, options = zip(*communicator.all_gather_or_raise(outcome), strict=True)
+    require_same("tensor's shape and dtype", shapes_and_dtypes)
+    require_same("weights", weights)
+    require_same("the options", options)
+
+
+def _sample(flat: Tensor) -> list[float]:
+    """Return SAMPLED_COLUMNS evenly spaced values, padded with zeros if the tensor is too short."""
+    # An odd step does not keep landing in one column of a matrix whose width is a power of two.
+    step = max(len(flat) // SAMPLED_COLUMNS, 1) | 1
+    values = flat[::step][:SAMPLED_COLUMNS].tolist()
+    padding = [0.0] * (SAMPLED_COLUMNS - len(values))
+    return values + padding
+
+
+def _group_spans(
+    spans: Sequence[range], voters_by_span: Sequence[Sequence[bool]], median_per_span: bool
+) -> list[SpanGroup]:
+    """Group the spans that share a median. A span on which every rank abstains is in no group."""
+    groups: dict[object, SpanGroup] = {}
+    for span, voters in zip(spans, voters_by_span, strict=True):
+        if not any(voters):
+            continue
+        label = span if median_per_span else tuple(voters)
+        if label not in groups:
+            groups[label] = SpanGroup(spans=[], voters=tuple(voters))
+        groups[label].spans.append(span)
+    return list(groups.values())
+
+
+def _reduce_with_leader(slices: Slices, groups: Sequence[SpanGroup], allow_too_few: bool) -> list[GroupResult]:
+    """Take each group's median with rank 0 leading, and share the result's slices among the ranks."""
+    try:
+        results = [_reduce_group_with_leader(slices, group, allow_too_few) for group in groups]
+    except Exception:
+        slices.restore()  # A failed fast path has overwritten most of every tensor.
+        raise
+    slices.share_result()
+    return results
+
+
+def _reduce_group_with_leader(slices: Slices, group: SpanGroup, allow_too_few: bool) -> GroupResult:
+    batch, outputs = slices.make_batch(group)
+    outcome = attempt(run_with_leader, slices.communicator, batch, outputs, slices.input.options, [list(outputs)])
+    if allow_too_few and isinstance(outcome.error, TooFewUpdates):
+        return outcome.error
+    return outcome.unwrap()

@@ -1,178 +1,176 @@
-"""One rank's slice of every rank's tensor, and the two ways to take its median: rehearsed, or led."""
+"""Turn one whole tensor on each rank into one slice of all the tensors on each rank, and back.
+
+With n ranks, each flat tensor is cut into n slices. Rank r receives slice r of every tensor, works out slice r of the
+median, and sends that to the others. This sends as much as a ring all-reduce does.
+"""
 
 import threading
-import zlib
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.defences.mixing import Bucketing
-from robustagg.distributed.ranks import Ranks, attempt, unwrap
-from robustagg.distributed.rehearsal import RehearsedPasses
-from robustagg.errors import BANNED, TooFewUpdates
-from robustagg.inputs.batch import NOT_FINITE, UpdateBatch
+from robustagg.distributed.communication import Communicator
+from robustagg.errors import BANNED
+from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key, Layout
 from robustagg.options import Options
-from robustagg.passes import SAMPLED_COLUMNS, allocate
-from robustagg.pipeline import Proposal, banned, extra_rows, run_passes, run_round
+from robustagg.passes import allocate
 
-ABSTAINS = "did not use the parameter"
-_MOST_REHEARSING = 64
-"""Each rank receives every rank's Gram matrix, which grows with the cube of their number."""
-_MOST_KEPT_BYTES = 1 << 27
-_kept = threading.local()
+_ABSTAINS = "did not use the parameter"
+_MAX_CACHED_BYTES = 1 << 27
+_thread_cache = threading.local()
 
 
-class Job(NamedTuple):
+class RankInput(NamedTuple):
+    """One rank's checked arguments to a reduction.
+
+    Attributes:
+        flat: Its tensor, as a contiguous vector on the communicator's `data_device`. The result overwrites it.
+        weights: A weight for each rank.
+        origin: The tensor that all ranks started from, or None for zeros.
+        options: The options of the aggregation.
+        shape_and_dtype: Those of the tensor before it was flattened, to compare with the other ranks'.
+        votes: If the tensor is divided into spans: True for each that this rank votes on, False where it abstains.
+        reference: An update that a reputation compares the ranks' tensors with.
+        banned: The ranks that the operator has banned.
+    """
+
     flat: Tensor
-    """Contiguous, on the wire. It is overwritten with the result."""
     weights: Tensor
     origin: Tensor | None
     options: Options
-    description: object
-    """What must be the same on every rank, besides the weights."""
-    voting: Sequence[bool] = ()
-    """Whether this rank has anything to say about each of the runs."""
+    shape_and_dtype: tuple[tuple[int, ...], str]
+    votes: Sequence[bool] = ()
     reference: Tensor | None = None
+    banned: Sequence[int] = ()
 
 
-class Part(NamedTuple):
-    """The runs that share their voters, and so one median."""
+class SpanGroup(NamedTuple):
+    """The parts of the flat tensor that share one median.
 
-    runs: list[range]
+    Attributes:
+        spans: Ranges of positions in the flat tensor. In the hook, each is the gradient of one parameter.
+        voters: For each rank, whether it votes on these spans.
+    """
+
+    spans: list[range]
     voters: tuple[bool, ...]
 
 
-Result = Proposal | TooFewUpdates
-
-
 class Slices:
-    """This rank's slice of every rank's tensor."""
+    """This rank's slice of every rank's tensor. Creating it sends nothing.
 
-    def __init__(self, team: Ranks, job: Job) -> None:
-        self.team, self.job = team, job
-        self.places = job.flat.tensor_split(team.size)
-        self.start, self.own = sum(map(len, self.places[: team.rank])), self.places[team.rank]
-        # The row that would be this rank's own takes the result, so that the tensor can still be restored.
-        self.buffer = _scratch(team.size, self.own)
-        self.result = self.buffer[team.rank]
-        options = job.options
-        remembers = options.reputation or any(isinstance(step, Bucketing) for step in options.pre)
-        self._needs_leader = (
-            bool(remembers) or options.graph is not None or not team.size <= min(len(job.flat), _MOST_REHEARSING)
-        )
+    Call `scatter`, write the median into the outputs from `make_batch`, and call `share_result` and `keep_result`.
+    Until that last call, `restore` can undo it all.
 
-    def terms(self) -> tuple[object, ...]:
-        options = self.job.options
-        steps = [(type(step).__name__, getattr(step, "f", None)) for step in options.pre]
-        rule = (
-            steps,
-            options.tol,
-            options.max_steps,
-            options.solves_once,
-            bool(options.reputation),
-            self.job.reference is None,
-            self._needs_leader,
-        )
-        return self.job.description, self.job.weights.tolist(), rule
+    Attributes:
+        result: This rank's slice of the median.
+    """
 
-    def header(self) -> Tensor:
-        flat, digest = self.job.flat, 1 + zlib.crc32(repr(self.terms()).encode())
-        sample = flat[:: max(len(flat) // SAMPLED_COLUMNS, 1) | 1][:SAMPLED_COLUMNS].tolist()
-        sample += [0.0] * (SAMPLED_COLUMNS - len(sample))
-        return torch.tensor([digest, *sample, *self.job.voting], dtype=torch.float64, device="cpu")
+    def __init__(self, communicator: Communicator, rank_input: RankInput) -> None:
+        self.communicator = communicator
+        self.input = rank_input
+        rank = communicator.rank
+        # Views of this rank's tensor, by the rank that aggregates each.
+        self._local_slices = rank_input.flat.tensor_split(communicator.size)
+        self._own_slice = self._local_slices[rank]
+        self._start = sum(len(earlier) for earlier in self._local_slices[:rank])
+        # Row r is for rank r's values. This rank's own stay where they are, so its row is free for the result.
+        self._received = _scratch_buffer(communicator.size, like=self._own_slice)
+        self.result = self._received[rank]
 
-    def deal(self, parts: Sequence[Part]) -> None:
-        if sum(len(run) for part in parts for run in part.runs) < len(self.job.flat):
+    def scatter(self, groups: Sequence[SpanGroup]) -> None:
+        """Send each peer its slice of this rank's tensor, and receive this rank's slice of theirs.
+
+        Wherever none of the `groups` will write a median, the result is zero.
+        """
+        covered = sum(len(span) for group in groups for span in group.spans)
+        if covered < len(self.input.flat):
             self.result.zero_()
-        self.team.exchange(self._theirs(self.places), self._theirs(self.buffer))
+        self.communicator.exchange(sends=self._by_peer(self._local_slices), receives=self._by_peer(self._received))
+
+    def make_batch(self, group: SpanGroup) -> tuple[UpdateBatch, dict[Key, Tensor]]:
+        """Describe what this rank's slice holds of a group as a round, in which each rank is a client.
+
+        Returns:
+            The batch, and the views of `result` to write its median into. Each entry is the part of one span that lies
+            in this rank's slice, and its key is that part's (start, stop) in the flat tensor.
+        """
+        rows = list(self._received)
+        rows[self.communicator.rank] = self._own_slice
+        bounds = self._clip_to_own_slice(group.spans)
+        sources: dict[Key, list[Tensor | None]] = {}
+        outputs: dict[Key, Tensor] = {}
+        for start, stop in bounds:
+            columns = slice(start - self._start, stop - self._start)
+            sources[start, stop] = [row[columns] for row in rows]
+            outputs[start, stop] = self.result[columns]
+
+        absent = {rank: _ABSTAINS for rank, votes in enumerate(group.voters) if not votes}
+        absent.update(dict.fromkeys(self.input.banned, BANNED))
+        origin = self.input.origin
+        reference = self.input.reference
+        batch = UpdateBatch(
+            layout=Layout(tree=None, specs={}, constants={}),  # The result is never packed into containers.
+            sources=sources,
+            weights=self.input.weights,
+            rejected=absent,
+            origin={} if origin is None else _cut(origin, bounds),
+            statistics=frozenset(),
+            silent=len(absent),
+            reference=None if reference is None else _cut(reference, bounds),
+        )
+        return batch, outputs
+
+    def share_result(self) -> None:
+        """Send `result` to every peer, and write theirs over their slices of this rank's tensor."""
+        sends = dict.fromkeys(self.communicator.peers, self.result)
+        self.communicator.exchange(sends, receives=self._by_peer(self._local_slices))
+
+    def peer_results(self) -> list[Tensor]:
+        """Return the slices that the peers sent in `share_result`."""
+        return [self._local_slices[peer] for peer in self.communicator.peers]
+
+    def keep_result(self) -> None:
+        """Write `result` over the last slice of this rank's tensor that still has its old values."""
+        self._own_slice.copy_(self.result)
 
     def restore(self) -> None:
-        self.team.exchange(self._theirs(self.buffer), self._theirs(self.places))
+        """Send every slice back to the rank that it came from, which undoes `share_result`."""
+        self.communicator.exchange(sends=self._by_peer(self._received), receives=self._by_peer(self._local_slices))
 
-    def share(self) -> None:
-        self.team.exchange(dict.fromkeys(self.team.others, self.result), self._theirs(self.places))
+    def _clip_to_own_slice(self, spans: Iterable[range]) -> list[tuple[int, int]]:
+        bounds = []
+        for span in spans:
+            start = max(span.start, self._start)
+            stop = min(span.stop, self._start + len(self._own_slice))
+            if start < stop:
+                bounds.append((start, stop))
+        return bounds
 
-    def keep(self) -> None:
-        self.own.copy_(self.result)
-
-    def try_ordinary(self, parts: Sequence[Part], samples: Tensor) -> list[Result] | None:
-        """A rank that cannot finish shares NaN in place of its result, so that all learn of it at no further cost."""
-        team, options = self.team, self.job.options
-        if self._needs_leader:
-            return None
-        faulty = (~samples.isfinite().all(1)).nonzero()[:, 0].tolist()
-        side = team.size + options.solves_once
-        grams, rehearsed = np.zeros((len(parts), side, side)), []
-
-        def rehearse() -> None:
-            for gram, part in zip(grams, parts, strict=True):
-                batch, outputs = self._round_of(part)
-                batch = batch.without({rank: NOT_FINITE for rank in faulty if part.voters[rank]})
-                rehearsed.append((batch, passes := RehearsedPasses(batch, outputs, samples, options)))
-                own = passes.rehearse()
-                gram[: len(own), : len(own)] = own.numpy()
-
-        def finish() -> list[Result]:
-            for (batch, passes), gram in zip(rehearsed, summed, strict=True):
-                rows = len(batch.clients) + len(extra_rows(batch, options))
-                passes.gram = gram[:rows, :rows]
-            return [run_passes(batch, options, passes) for batch, passes in rehearsed]
-
-        with torch.inference_mode():
-            _, error = attempt(rehearse)
-        summed = team.stack(torch.from_numpy(grams)).sum(0)
-        results, error = (None, error) if error else attempt(finish)
-        if error:
-            self.result[0] = torch.nan
-        self.share()
-        if not error and not any(place[0].isnan() for place in self._theirs(self.places).values()):
-            return results
-        self.result[0] = 0
-        return None
-
-    def led(self, part: Part, may_fail: bool) -> Result:
-        batch, outputs = self._round_of(part)
-        outcome = attempt(lambda: run_round(batch, outputs, self.job.options, [list(outputs)], self.team))
-        return outcome[1] if may_fail and isinstance(outcome[1], TooFewUpdates) else unwrap(outcome)
-
-    def _round_of(self, part: Part) -> tuple[UpdateBatch, dict[Key, Tensor]]:
-        """Its keys are the ends of the stretches that lie in this rank's slice."""
-        cut = [(max(run.start, self.start), min(run.stop, self.start + len(self.own))) for run in part.runs]
-        within = {(first, last): slice(first - self.start, last - self.start) for first, last in cut if first < last}
-        rows = [self.own if rank == self.team.rank else row for rank, row in enumerate(self.buffer)]
-        silent = {rank: ABSTAINS for rank, votes in enumerate(part.voters) if not votes}
-        silent |= dict.fromkeys(banned(self.job.options, range(self.team.size)), BANNED)
-        batch = UpdateBatch(
-            Layout(None, {}, {}),
-            {key: [row[run] for row in rows] for key, run in within.items()},
-            self.job.weights,
-            silent,
-            _stretches(self.job.origin, within),
-            statistics=frozenset(),
-            silent=len(silent),
-            reference=None if self.job.reference is None else _stretches(self.job.reference, within),
-        )
-        return batch, {key: self.result[run] for key, run in within.items()}
-
-    def _theirs(self, rows: Any) -> Mapping[int, Tensor]:
-        return {peer: rows[peer] for peer in self.team.others}
+    def _by_peer(self, rows: Sequence[Tensor] | Tensor) -> dict[int, Tensor]:
+        return {peer: rows[peer] for peer in self.communicator.peers}
 
 
-def _scratch(rows: int, like: Tensor) -> Tensor:
-    """Touching fresh memory takes as long as a pass, so each thread keeps a modest CPU buffer."""
-    size = rows * len(like) * like.itemsize
-    if not like.is_cpu or size > _MOST_KEPT_BYTES:
-        return allocate((rows, len(like)), like.dtype, like.device)
-    if len(getattr(_kept, "bytes", ())) <= size:
-        with torch.inference_mode(False):
-            _kept.bytes = allocate((size + 1,), torch.uint8, like.device)
-    return _kept.bytes[:size].view(like.dtype).view(rows, len(like))
+def _scratch_buffer(rows: int, like: Tensor) -> Tensor:
+    """Return an uninitialised tensor of shape (rows, len(like)), which is valid until this thread's next call.
+
+    Touching fresh memory takes as long as a pass over it, so each thread reuses a CPU buffer of modest size.
+    """
+    shape = (rows, len(like))
+    byte_count = rows * len(like) * like.itemsize
+    if not like.is_cpu or byte_count > _MAX_CACHED_BYTES:
+        return allocate(shape, like.dtype, like.device)
+    cached = getattr(_thread_cache, "buffer", None)
+    if cached is None or len(cached) <= byte_count:
+        with torch.inference_mode(False):  # A later call outside inference mode must be able to write to it.
+            cached = allocate((byte_count + 1,), torch.uint8, like.device)
+        _thread_cache.buffer = cached
+    return cached[:byte_count].view(like.dtype).view(shape)
 
 
-def _stretches(tensor: Tensor | None, ends: Iterable[Any]) -> dict[Key, Tensor]:
-    flat = None if tensor is None else tensor.detach().reshape(-1)
-    return {} if flat is None else {(first, last): flat[first:last] for first, last in ends}
+def _cut(tensor: Tensor, bounds: Iterable[tuple[int, int]]) -> dict[Key, Tensor]:
+    flat = tensor.detach().reshape(-1)
+    return {(start, stop): flat[start:stop] for start, stop in bounds}

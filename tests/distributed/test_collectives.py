@@ -1,18 +1,29 @@
+"""The collectives match one process, and send from a device that the backend supports."""
+
 import sys
 
 import pytest
 import torch
+import torch.distributed as dist
 
 from robustagg.distributed import all_reduce_median
-from robustagg.distributed.ranks import Ranks, wire_device
+from robustagg.distributed.communication import Communicator, choose_send_device
 from robustagg.experiments import run_offline
-from tests.distributed import ranks
+from tests.distributed import rank_checks
+
+RANK_COUNT = 4
+
+
+def device_or_none(name):
+    return None if name is None else torch.device(name)
 
 
 def test_real_ranks_match_one_process(tmp_path):
-    assert run_offline([sys.executable, ranks.__file__, "4", tmp_path], timeout=240) == 0
-    for rank in range(4):
-        assert (tmp_path / f"{rank}.txt").read_text().split() == [check.__name__ for check in ranks.CHECKS]
+    command = [sys.executable, rank_checks.__file__, str(RANK_COUNT), tmp_path]
+    assert run_offline(command, timeout=240) == 0
+    for rank in range(RANK_COUNT):
+        passed = (tmp_path / f"{rank}.txt").read_text().split()
+        assert passed == [check.__name__ for check in rank_checks.CHECKS]
 
 
 def test_an_uninitialised_group_is_named():
@@ -21,7 +32,7 @@ def test_an_uninitialised_group_is_named():
 
 
 @pytest.mark.parametrize(
-    ("backends", "data", "bound", "wire"),
+    ("backends", "data_device", "bound_device", "expected"),
     [
         ("cpu:gloo,cuda:gloo", "cuda:1", None, "cpu"),
         ("cpu:gloo", "mps", None, "cpu"),
@@ -32,13 +43,16 @@ def test_an_uninitialised_group_is_named():
         ("cpu:gloo,cuda:nccl", "cpu", "cuda:1", "cpu"),
     ],
 )
-def test_tensors_travel_from_a_device_that_the_backend_can_send_from(backends, data, bound, wire):
-    assert wire_device(backends, data and torch.device(data), bound and torch.device(bound)) == torch.device(wire)
+def test_tensors_travel_from_a_device_that_the_backend_can_send_from(backends, data_device, bound_device, expected):
+    chosen = choose_send_device(backends, device_or_none(data_device), device_or_none(bound_device))
+    assert chosen == torch.device(expected)
 
 
-@pytest.mark.parametrize("data", [None, "cpu", "cuda:1"])
-def test_small_messages_travel_the_same_way_whatever_a_rank_knows_of_its_data(data, monkeypatch):
-    answers = {"is_initialized": True, "get_rank": 0, "get_world_size": 2, "get_backend_config": "cpu:gloo,cuda:nccl"}
-    for name, answer in answers.items():
-        monkeypatch.setattr(torch.distributed, name, lambda *_, answer=answer: answer)
-    assert Ranks(None, data and torch.device(data)).control == torch.device("cpu")
+@pytest.mark.parametrize("data_device", [None, "cpu", "cuda:1"])
+def test_small_messages_travel_the_same_way_whatever_a_rank_knows_of_its_data(data_device, monkeypatch):
+    monkeypatch.setattr(dist, "is_initialized", lambda: True)
+    monkeypatch.setattr(dist, "get_rank", lambda group: 0)
+    monkeypatch.setattr(dist, "get_world_size", lambda group: 2)
+    monkeypatch.setattr(dist, "get_backend_config", lambda group: "cpu:gloo,cuda:nccl")
+    communicator = Communicator(None, device_or_none(data_device))
+    assert communicator.control_device == torch.device("cpu")
