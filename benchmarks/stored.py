@@ -9,7 +9,7 @@ from benchmarks import pretrained
 from robustagg.experiments import Run
 from robustagg.experiments.grid.definition import Experiment
 from robustagg.experiments.grid.file import read_grid
-from robustagg.experiments.reporting.results import Store
+from robustagg.experiments.reporting.results import RunStore
 from robustagg.experiments.running.runner import run_keys
 from robustagg.experiments.running.training import train
 from robustagg.experiments.running.workers import run_tasks, usable_cores
@@ -23,7 +23,7 @@ class Stored:
     """All grids share one folder, so a run that several of them hold is trained once."""
 
     def __init__(self, folder: Path, may_train: bool) -> None:
-        self._store, self._may_train = Store(folder), may_train
+        self._store, self._may_train = RunStore(folder), may_train
 
     def runs(self, grids: str, split: str, rule: str, attacks: Attacks) -> dict[str, list[Run]]:
         """By attack, from the grids named in `grids`. Empty unless every run is there."""

@@ -142,7 +142,7 @@ def _add_experiment(commands: _Subparsers) -> None:
 
 def _run_experiment(options: argparse.Namespace) -> None:
     from robustagg.experiments.grid.file import write_starter
-    from robustagg.experiments.reporting.tables import terminal_table
+    from robustagg.experiments.reporting.terminal import terminal_table
     from robustagg.experiments.running.runner import run_experiment
 
     if options.init:

@@ -46,7 +46,7 @@ def test_the_python_samples_run(page, tmp_path, monkeypatch):
 
 def test_the_sample_grid_is_valid(tmp_path):
     (tmp_path / "grid.toml").write_text(samples(ROOT / "docs" / "experiments.md", "toml"))
-    assert len(Experiment(read_grid(tmp_path / "grid.toml")).cells()) == 2 * 3 * 2 * 2 * 3
+    assert len(Experiment(read_grid(tmp_path / "grid.toml")).run_specs()) == 2 * 3 * 2 * 2 * 3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -17,7 +17,7 @@ from torch import Tensor
 from robustagg.aggregation import aggregate
 from robustagg.errors import TooFewUpdates, check_integer, quote
 from robustagg.experiments.attacks import Absent
-from robustagg.experiments.attacks.base import Attack, as_attack, history_of, identity_changes, is_attacking
+from robustagg.experiments.attacks.base import Attack, as_attack, count_id_changes, history_of, is_attacking
 from robustagg.federation.replies import Reply
 from robustagg.federation.screening import read_model, screen_replies
 from robustagg.flower.messages import bytes_record, record_bytes
@@ -135,9 +135,9 @@ class _Corruption:
             return {}
 
         history = history_of(self._attack)
-        history.number = server_round
+        history.round_number = server_round
         history.ids = honest_ids + faulty_ids
-        history.step = last_step
+        history.last_step = last_step
         honest = torch.stack([updates[node_id] for node_id in honest_ids])
         own = torch.stack([updates[node_id] for node_id in faulty_ids])
         forged = self._attack(honest, len(faulty_ids), own=own, rule=self._rule, generator=self._generator)
@@ -149,7 +149,7 @@ class _Corruption:
             return node_id
         if isinstance(self._attack, Absent) and is_attacking(self._attack, server_round):
             return None
-        changes = identity_changes(self._attack, server_round)
+        changes = count_id_changes(self._attack, server_round)
         if not changes:
             return node_id
         if isinstance(node_id, int):

@@ -10,8 +10,6 @@ import re
 import types
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from torch import Tensor
-
 from robustagg.errors import quote
 
 NO_ATTACK = "none"
@@ -86,13 +84,6 @@ def label_of(item: object) -> str:
     if not settings:
         return name
     return f"{name}({', '.join(settings)})"
-
-
-def value_of(result: Any) -> Tensor:
-    """Return the aggregate in a rule's result, which is that tensor or an object with `value` and `influence`."""
-    if isinstance(result, Tensor):
-        return result
-    return result.value
 
 
 def _is_listed_last(field: dataclasses.Field) -> bool:

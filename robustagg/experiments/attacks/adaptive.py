@@ -9,7 +9,7 @@ from torch import Tensor
 
 from robustagg.experiments.attacks.base import ConfigurableAttack, Knowledge
 from robustagg.experiments.attacks.honest import coordinate_std, median_radius, scale_to_norm
-from robustagg.experiments.settings import value_of
+from robustagg.experiments.rules.base import aggregate_of
 
 _SIGNED_FACTORS = (-30.0, -8.0, -3.0, -1.5, -0.5, 0.5, 1.5, 3.0, 8.0, 30.0)
 """The values of ALIE's z and of IPM's epsilon that the search starts from."""
@@ -83,7 +83,7 @@ def most_damaging_update(known: Knowledge, start: Tensor, direction: Tensor, fac
         updates[n_honest:] = start + factor * direction
         # Use a copy, so that the search neither advances nor changes a random or stateful defence.
         trial_rule = copy.deepcopy(rule)
-        error = value_of(trial_rule(updates)) - mean
+        error = aggregate_of(trial_rule(updates)) - mean
         return float(error.norm().nan_to_num(nan=torch.inf))
 
     return start + _maximise(damage, factors) * direction

@@ -13,6 +13,8 @@ from robustagg.experiments.settings import ADDED, Settings
 
 HISTORY = "_attack_history"
 """The attribute that holds an attack's `History`. It is no dataclass field, and run keys leave it out."""
+_RENAMED_HISTORY_FIELDS = {"number": "round_number", "step": "last_step", "clean": "clean_updates"}
+"""The fields of `History`, by the names that they have in an attack or a `CorruptedNodes` from an older pickle."""
 
 
 class Knowledge(NamedTuple):
@@ -37,23 +39,27 @@ class Knowledge(NamedTuple):
 class History:
     """What an attack is told about the round besides its updates, and what it remembers between rounds.
 
-    Whoever runs the rounds sets all but `notes` before each call. If nobody does, `number` counts the calls.
+    Whoever runs the rounds sets all but `notes` before each call. If nobody does, `round_number` counts the calls.
 
     Attributes:
-        number: The current round, counted from 1.
-        step: The previous round's (d,) aggregate.
+        round_number: The current round, counted from 1.
+        last_step: The previous round's (d,) aggregate.
         ids: The ids of the honest clients, and then those of the faulty ones, in the order of the rows.
-        clean: The (f, d) updates that the faulty clients would send if they were honest.
+        clean_updates: The (f, d) updates that the faulty clients would send if they were honest.
         reference: The server's own (d,) update, or the attackers' estimate of it.
         notes: The state that the attack and its disguise keep between rounds.
     """
 
-    number: int = 1
-    step: Tensor | None = None
+    round_number: int = 1
+    last_step: Tensor | None = None
     ids: Sequence[Hashable] | None = None
-    clean: Tensor | None = None
+    clean_updates: Tensor | None = None
     reference: Tensor | None = None
     notes: dict[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            setattr(self, _RENAMED_HISTORY_FIELDS.get(name, name), value)
 
 
 class Attack(Settings):
@@ -127,7 +133,7 @@ class Attack(Settings):
             # Copy, because `forge` may return a view of its inputs or of its own state.
             return forged.to(honest.dtype, copy=True).contiguous()
         finally:
-            history.number += 1
+            history.round_number += 1
 
     def forge(self, known: Knowledge) -> Tensor:
         """Compute what the faulty clients send. It is called only in rounds in which they attack.
@@ -221,7 +227,7 @@ def is_attacking(attack: Attack, round_number: int) -> bool:
     return spell % 2 == 0
 
 
-def identity_changes(attack: Attack, round_number: int) -> int:
+def count_id_changes(attack: Attack, round_number: int) -> int:
     """Return how often the attackers have changed their ids by this round."""
     if not attack.new_id_every:
         return 0
@@ -241,19 +247,21 @@ def _check_honest_updates(honest: object) -> None:
 
 def _forge_as_scheduled(attack: Attack, known: Knowledge, history: History) -> Tensor:
     """Return the forged updates in a round of attack, and the faulty clients' honest updates in any other."""
-    clean = history.clean
-    if clean is None:
-        clean = known.own
-    if clean is None and needs_clean_updates(attack):
+    clean_updates = history.clean_updates
+    if clean_updates is None:
+        clean_updates = known.own
+    if clean_updates is None and needs_clean_updates(attack):
         raise ValueError(f"{quote(attack, 200)} needs own: the faulty clients' honest updates, one row for each")
 
-    if clean is not None and not is_attacking(attack, history.number):
-        return clean
+    if clean_updates is not None and not is_attacking(attack, history.round_number):
+        return clean_updates
     if attack.disguise is None:
         return attack.forge(known)
 
     attacker_ids = _attacker_ids(history, known.f)
-    offsets = disguise_offsets(attack.disguise, known.honest, clean, attacker_ids, history.notes, known.generator)
+    offsets = disguise_offsets(
+        attack.disguise, known.honest, clean_updates, attacker_ids, history.notes, known.generator
+    )
     if known.rule:
         # An adaptive attack must try its candidates as the defence will see them, with the offsets added.
         known = known._replace(rule=Disguised(known.rule, offsets))

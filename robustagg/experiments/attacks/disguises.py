@@ -33,7 +33,7 @@ class Disguised:
 def disguise_offsets(
     disguise: Disguise,
     honest: Tensor,
-    clean: Tensor | None,
+    clean_updates: Tensor | None,
     attacker_ids: Sequence[Hashable],
     notes: dict[str, Any],
     generator: torch.Generator | None,
@@ -47,7 +47,7 @@ def disguise_offsets(
             "own-data" is the attacker's honest update, less the attackers' mean of those.
             "framing" is an honest client's offset from m, so that this client looks like an accomplice.
         honest: The (n − f, d) honest updates.
-        clean: The attackers' (f, d) honest updates. Only "own-data" needs them.
+        clean_updates: The attackers' (f, d) honest updates. Only "own-data" needs them.
         attacker_ids: The attackers' ids, in the order of their rows.
         notes: The attack's state between rounds. "fixed-noise" keeps its draws there, under "draws".
         generator: The source of the noise.
@@ -56,8 +56,8 @@ def disguise_offsets(
         framed_indices = torch.arange(len(attacker_ids)) % len(honest)
         return honest[framed_indices] - honest.mean(0)
     if disguise == "own-data":
-        assert clean is not None
-        return clean - clean.mean(0)
+        assert clean_updates is not None
+        return clean_updates - clean_updates.mean(0)
 
     draws: dict[Hashable, Tensor] = {}
     if disguise == "fixed-noise":

@@ -182,13 +182,13 @@ class FakedResponse(ConfigurableAttack):
         """Return the faulty clients' updates as `Attack.__call__` does, with their response to the last step faked."""
         # This is not part of `forge`: it must follow the disguise, and record the rounds without attack too.
         history = history_of(self)
-        attacking = is_attacking(self, history.number)  # Ask first, because the call below advances the round.
+        attacking = is_attacking(self, history.round_number)  # Ask first, because the call below advances the round.
         forged = super().__call__(honest, f, **known)
 
         n_honest = len(honest)
         updates = torch.cat([honest.detach(), forged]).flatten(1)
         ids = _client_ids(history, len(updates))
-        step = history.step
+        step = history.last_step
         if attacking and f > 0 and step is not None and step.any():
             direction = scale_to_norm(step.to(updates), 1)
             responses = _changes_along(direction, updates, ids, history.notes.get("rows", {}))
@@ -198,7 +198,7 @@ class FakedResponse(ConfigurableAttack):
         return updates[n_honest:].reshape(forged.shape).clone()
 
     def forge(self, known: Knowledge) -> Tensor:
-        rounds_since_start = history_of(self).number - self.from_round + 1
+        rounds_since_start = history_of(self).round_number - self.from_round + 1
         ramp_fraction = min(rounds_since_start / self.ramp, 1)
         push_norm = ramp_fraction * self.reach * median_radius(known.honest)
         mean = known.honest.mean(0)
@@ -218,9 +218,9 @@ def _changes_along(
 
 def _last_step(history: History, known: Knowledge) -> Tensor:
     """Return the last global step. In the first round and outside a run, the honest mean stands in for it."""
-    if history.step is None:
+    if history.last_step is None:
         return known.honest.mean(0)
-    return history.step
+    return history.last_step
 
 
 def _client_ids(history: History, count: int) -> Sequence[Hashable]:

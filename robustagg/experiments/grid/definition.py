@@ -1,6 +1,6 @@
 """Define an experiment: the settings that all its runs share, and the axes whose combinations are its runs.
 
-A user writes a `Grid`. An `Experiment` is that grid once it has been checked, and a `Cell` names one of its runs.
+A user writes a `Grid`. An `Experiment` is that grid once it has been checked, and a `RunSpec` names one of its runs.
 """
 
 import inspect
@@ -21,7 +21,7 @@ from robustagg.experiments.attacks import Backdoor
 from robustagg.experiments.data import Dataset, SitedDataset, load_data
 from robustagg.experiments.grid.models import check_model, find_model
 from robustagg.experiments.rules.base import Rule
-from robustagg.experiments.running.population import deal
+from robustagg.experiments.running.population import partition_data
 from robustagg.experiments.settings import ADDED, GridWarning, Settings, label_of
 from robustagg.experiments.splits import IID, Shifted, Sites
 
@@ -87,7 +87,7 @@ class Training(Settings):
             raise ValueError(f"momentum must be at least 0 and below 1, got {self.momentum}")
 
 
-class Cell(NamedTuple):
+class RunSpec(NamedTuple):
     """One run of a grid: the labels of its split, rule and attack, its number of faulty clients, and its seed."""
 
     split: str
@@ -187,10 +187,10 @@ class Experiment:
         self._check_attacks()
         self._check_model()
 
-    def cells(self) -> list[Cell]:
+    def run_specs(self) -> list[RunSpec]:
         """Return every run of the grid. The seed varies slowest, and the attack fastest."""
         combinations = itertools.product(self.seeds, self.splits, self.faulty, self.rules, self.attacks)
-        return [Cell(split, faulty, rule, attack, seed) for seed, split, faulty, rule, attack in combinations]
+        return [RunSpec(split, faulty, rule, attack, seed) for seed, split, faulty, rule, attack in combinations]
 
     def expected_faulty(self, faulty: int) -> int:
         """Return the f that rules are told, when `faulty` of all the clients are faulty.
@@ -208,7 +208,7 @@ class Experiment:
     def _check_rules(self) -> None:
         for rule in self.rules.values():
             if isinstance(rule, Rule):
-                rule.check(self.sampled, self.expected_faulty(max(self.faulty)))
+                rule.resolve_f(self.sampled, self.expected_faulty(max(self.faulty)))
 
     def _check_splits(self) -> None:
         """Try each split on the most and on the fewest honest clients that a run can have."""
@@ -217,7 +217,7 @@ class Experiment:
             fewest_honest -= max(self.faulty)
         for split in self.splits.values():
             for honest in (self.clients, fewest_honest):
-                deal(split, self.data, honest, np.random.default_rng(0))
+                partition_data(split, self.data, honest, np.random.default_rng(0))
             if isinstance(split, Shifted):
                 split.apply(self.data.train_inputs[:1])
 

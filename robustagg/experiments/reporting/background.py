@@ -15,7 +15,7 @@ _MOST_LISTED = 30
 """A longer list of columns, classes or sites is cut short."""
 
 
-def background_of(experiment: Experiment, source: str) -> Background:
+def describe_experiment(experiment: Experiment, source: str) -> Background:
     """Return what a reader must know to understand this experiment's figures. `source` names its data."""
     rules = _explain_each(experiment.rules)
     attacks = _explain_each(experiment.attacks)

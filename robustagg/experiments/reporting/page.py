@@ -90,7 +90,7 @@ def write_page(
         runs: The finished runs.
         settings: The options that all runs share, such as the model and the number of rounds, by name.
         path: The file to write.
-        background: Explanations to show below the main results, as `background_of` returns them.
+        background: Explanations to show below the main results, as `describe_experiment` returns them.
     """
     reports = []
     for title, summaries in summarise_by_setting(runs).items():

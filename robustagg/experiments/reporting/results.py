@@ -82,7 +82,7 @@ class Run:
         return min(self.sites.values(), default=None)
 
 
-class Store:
+class RunStore:
     """An experiment's folder, which holds one JSON file for each run and an index of the latest grid.
 
     A run is stored under its key, which is a digest of everything that decides its result.
@@ -102,12 +102,12 @@ class Store:
         """Store a run, in place of any other with this key."""
         _write_json(self._run_path(key), {"format": _RUN_FORMAT, "run": asdict(run)})
 
-    def save_index(self, settings: dict[str, Any], cells: list[dict[str, Any]]) -> None:
-        """Record which runs the latest grid consists of. Each of `cells` holds one run's labels and its "key"."""
+    def save_index(self, settings: dict[str, Any], entries: list[dict[str, Any]]) -> None:
+        """Record which runs the latest grid consists of. Each of `entries` holds one run's labels and its "key"."""
         path = self.folder / _INDEX_FILE
         # Reading raises on a newer release's index, which must not be overwritten.
         _read_json(path, _INDEX_FORMAT)
-        _write_json(path, {"format": _INDEX_FORMAT, "settings": settings, "cells": cells})
+        _write_json(path, {"format": _INDEX_FORMAT, "settings": settings, "cells": entries})
 
     def _run_path(self, key: str) -> Path:
         return self.folder / "runs" / f"{key}.json"
@@ -134,15 +134,15 @@ def load_results(folder: str | Path) -> list[Run]:
         >>> [(run.rule, run.attack, run.rounds) for run in load_results("results/mean")]
         [('mean', 'none', [1, 2])]
     """
-    store = Store(Path(folder))
+    store = RunStore(Path(folder))
     index = _read_json(store.folder / _INDEX_FILE, _INDEX_FORMAT)
     if index is None:
         raise ValueError(
             f"folder must hold an experiment's {_INDEX_FILE}, but {str(folder)!r} has none that can be read"
         )
     runs = []
-    for cell in index["cells"]:
-        labels = dict(cell)
+    for entry in index["cells"]:
+        labels = dict(entry)
         key = labels.pop("key")
         run = store.load(key)
         if run is not None:

@@ -4,11 +4,11 @@ import csv
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from robustagg.experiments.grid.definition import Cell
+from robustagg.experiments.grid.definition import RunSpec
 from robustagg.experiments.reporting.results import Run
 from robustagg.experiments.reporting.summaries import final_backdoor_success
 
-_LABEL_COLUMNS = Cell._fields
+_LABEL_COLUMNS = RunSpec._fields
 """The columns that say which run a row belongs to. Every file starts with them."""
 _SUSPECT_COLUMNS = ("hits", "attacker_rounds", "false_alarms", "honest_rounds")
 """The four counts of `Run.suspects`."""

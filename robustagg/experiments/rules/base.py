@@ -64,15 +64,12 @@ class Rule(Settings):
 
         return self._combine_finite(updates, f, combine)
 
-    def check(self, n: int, f: int) -> int:
-        """Check that the rule can aggregate n clients.
+    def resolve_f(self, n: int, f: int) -> int:
+        """Return the f that the rule will use, after checking that it can aggregate n clients with it.
 
         Args:
             n: The number of clients in a round.
             f: The number of faulty clients to expect, unless the rule has its own `f`.
-
-        Returns:
-            The f that the rule will use.
 
         Raises:
             ValueError: If n clients are too few for that f.
@@ -88,7 +85,7 @@ class Rule(Settings):
         self, updates: Tensor, f: int, combine: Callable[[RowSelection, int], Combination]
     ) -> Combination:
         """Call `combine` with the selection of finite rows, and with how many of those may still be faulty."""
-        f = self.check(len(updates), f)
+        f = self.resolve_f(len(updates), f)
         is_finite = updates.sum(1).isfinite()
         if is_finite.all():
             return combine(slice(None), f)
@@ -134,6 +131,13 @@ class RandomRule(Rule):
         """Return `count` columns drawn without replacement, or all of them if there are fewer."""
         shuffled = torch.randperm(updates.shape[1], generator=self._get_generator())
         return updates[:, shuffled[:count]]
+
+
+def aggregate_of(result: Any) -> Tensor:
+    """Return the aggregate in a rule's result, which is that tensor or an object with `value` and `influence`."""
+    if isinstance(result, Tensor):
+        return result
+    return result.value
 
 
 def generator_from_global_seed() -> torch.Generator:

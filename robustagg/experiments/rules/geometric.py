@@ -62,7 +62,7 @@ class GeometricMedian(Rule):
         Raises:
             ValueError: If n clients are too few for f, or no update is usable.
         """
-        f = self.check(len(updates), f)
+        f = self.resolve_f(len(updates), f)
         steps = [self._build_step(name, f) for name in self.pre]
         graph_builder = None
         if self.graph is not None:

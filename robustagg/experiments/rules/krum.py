@@ -108,9 +108,9 @@ class MDA(Rule):
     Brute.
     """
 
-    def check(self, n: int, f: int) -> int:
-        """Return the f to use, as `Rule.check` does. Also raise ValueError if it is too large for the search."""
-        f = super().check(n, f)
+    def resolve_f(self, n: int, f: int) -> int:
+        """Return the f to use, as `Rule.resolve_f` does. Also raise ValueError if it is too large for the search."""
+        f = super().resolve_f(n, f)
         if f > _MAX_F_FOR_MDA:
             raise ValueError(f"mda takes 2**f steps, so f must be at most {_MAX_F_FOR_MDA}, got {f}; set its own f")
         return f

@@ -21,19 +21,18 @@ from robustagg.experiments.attacks.base import (
     HISTORY,
     Attack,
     as_attack,
+    count_id_changes,
     history_of,
-    identity_changes,
     is_attacking,
     needs_clean_updates,
 )
 from robustagg.experiments.data import Dataset
-from robustagg.experiments.grid.definition import Cell, Experiment
+from robustagg.experiments.grid.definition import Experiment, RunSpec
 from robustagg.experiments.rules import Reputation
-from robustagg.experiments.rules.base import Rule
+from robustagg.experiments.rules.base import Rule, aggregate_of
 from robustagg.experiments.running.clients import Trainer, TrainerPool
 from robustagg.experiments.running.model import FlatModel
-from robustagg.experiments.running.population import Population, deal
-from robustagg.experiments.settings import value_of
+from robustagg.experiments.running.population import Population, partition_data
 from robustagg.experiments.splits import Sites
 
 _ROOT_SIZE = 100
@@ -111,9 +110,9 @@ class Federation:
         population: The honest clients' data.
     """
 
-    def __init__(self, experiment: Experiment, cell: Cell) -> None:
-        self.attack = _fresh_attack(experiment.attacks[cell.attack])
-        self._rule = copy.deepcopy(experiment.rules[cell.rule])
+    def __init__(self, experiment: Experiment, spec: RunSpec) -> None:
+        self.attack = _fresh_attack(experiment.attacks[spec.attack])
+        self._rule = copy.deepcopy(experiment.rules[spec.rule])
         self._rule_keywords = _extra_parameters(self._rule)
         self._last_aggregate: Tensor | None = None
 
@@ -121,20 +120,20 @@ class Federation:
         self._sample_size = experiment.sampled
         self._honest_count = experiment.clients
         if self.attack:
-            self._honest_count -= cell.faulty
+            self._honest_count -= spec.faulty
 
-        self._expected_faulty = experiment.expected_faulty(cell.faulty)
+        self._expected_faulty = experiment.expected_faulty(spec.faulty)
         if isinstance(self.attack, Absent):
             self._expected_faulty = 0
             if isinstance(self._rule, Rule):
-                _lower_f_to_fit(self._rule, clients=max(self._sample_size - cell.faulty, 1))
+                _lower_f_to_fit(self._rule, clients=max(self._sample_size - spec.faulty, 1))
 
         # With separate random streams, sampling and the attackers' data leave the honest partitions and batches alone.
-        honest_generator = np.random.default_rng(cell.seed)
-        self._sampling_generator = np.random.default_rng([cell.seed, 1])
-        other_generator = np.random.default_rng([cell.seed, 2])
+        honest_generator = np.random.default_rng(spec.seed)
+        self._sampling_generator = np.random.default_rng([spec.seed, 1])
+        other_generator = np.random.default_rng([spec.seed, 2])
 
-        split = experiment.splits[cell.split]
+        split = experiment.splits[spec.split]
         self.population = Population(split, experiment.data, self._honest_count, honest_generator)
         partitions = self._partition_for_attackers_and_server(experiment.data, other_generator)
 
@@ -185,7 +184,7 @@ class Federation:
         start_time = time.perf_counter()
         output = rule(updates)
         rule_seconds = time.perf_counter() - start_time
-        self._last_aggregate = value_of(output)
+        self._last_aggregate = aggregate_of(output)
         honest_count = len(updates) - len(faulty_ids)
         return RoundResult(output, client_ids, honest_count, attacking_count, rule_seconds)
 
@@ -200,7 +199,7 @@ class Federation:
         shuffled = generator.permutation(pooled)
         faulty = []
         if self.attack:
-            second_split = deal(self.population.split, data, self._client_count, generator)
+            second_split = partition_data(self.population.split, data, self._client_count, generator)
             faulty = second_split[self._honest_count :]
 
         if isinstance(self._rule, Reputation) and self._rule.reference:
@@ -295,7 +294,7 @@ class Federation:
         # Attackers who return under new ids move up by n each time, so no id is ever reused.
         id_shift = 0
         if self.attack:
-            id_shift = identity_changes(self.attack, round_number) * self._client_count
+            id_shift = count_id_changes(self.attack, round_number) * self._client_count
         claimed_ids = honest_ids + [client_id + id_shift for client_id in faulty_ids]
 
         available: dict[str, Any] = {"ids": claimed_ids, "reference": reference}
@@ -309,10 +308,10 @@ class Federation:
     ) -> None:
         """Fill in the attack's history with what the attackers know of this round."""
         history = history_of(attack)
-        history.number = round_number
-        history.step = self._last_aggregate
+        history.round_number = round_number
+        history.last_step = self._last_aggregate
         history.ids = list(client_ids)
-        history.clean = trained.get(_Role.CLEAN)
+        history.clean_updates = trained.get(_Role.CLEAN)
         if _Role.SERVER_ESTIMATE in trained:
             history.reference = _only_update(trained, _Role.SERVER_ESTIMATE)
         else:
@@ -355,7 +354,7 @@ def _lower_f_to_fit(rule: Rule, clients: int) -> None:
     """Lower the rule's own f until it accepts this many clients: those that are left when the faulty stay away."""
     while rule.f:
         try:
-            rule.check(clients, 0)
+            rule.resolve_f(clients, 0)
             return
         except ValueError:
             rule.f -= 1

@@ -15,7 +15,7 @@ from robustagg.experiments.data.dataset import Dataset, SitedDataset
 from robustagg.experiments.splits import Minority, Shifted, Sites
 
 
-def deal(split: Any, data: Dataset, clients: int, generator: np.random.Generator) -> list[np.ndarray]:
+def partition_data(split: Any, data: Dataset, clients: int, generator: np.random.Generator) -> list[np.ndarray]:
     """Partition the training set among `clients` clients with `split`, and return each one's partition."""
     if not isinstance(split, Sites):
         return split(data.train_labels.numpy(), clients, generator)
@@ -36,7 +36,7 @@ class Population:
     def __init__(self, split: Any, data: Dataset, clients: int, generator: np.random.Generator) -> None:
         self.split = split
         self.data = data
-        self.partitions = deal(split, data, clients, generator)
+        self.partitions = partition_data(split, data, clients, generator)
         self._minority_size = 0
         if isinstance(split, Minority):
             self._minority_size = split.clients

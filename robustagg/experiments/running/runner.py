@@ -10,10 +10,10 @@ from typing import Any
 
 from robustagg.errors import check_integer
 from robustagg.experiments.extras import require
-from robustagg.experiments.grid.definition import Cell, Experiment, Grid
+from robustagg.experiments.grid.definition import Experiment, Grid, RunSpec
 from robustagg.experiments.grid.file import read_grid
-from robustagg.experiments.reporting.background import background_of
-from robustagg.experiments.reporting.results import Run, Store, load_results
+from robustagg.experiments.reporting.background import describe_experiment
+from robustagg.experiments.reporting.results import Run, RunStore, load_results
 from robustagg.experiments.reporting.spreadsheets import write_csv_files
 from robustagg.experiments.running.cluster import run_on_ray
 from robustagg.experiments.running.fingerprint import fingerprint
@@ -66,22 +66,22 @@ def run_experiment(
     if not isinstance(grid, Grid):
         grid = read_grid(grid)
     experiment = Experiment(grid)
-    store = Store(Path(out))
+    store = RunStore(Path(out))
     keys = run_keys(experiment)
     settings = _shared_settings(grid, experiment)
-    store.save_index(settings, [cell._asdict() | {"key": key} for cell, key in keys.items()])
+    store.save_index(settings, [spec._asdict() | {"key": key} for spec, key in keys.items()])
 
     _train_missing_runs(experiment, keys, store, jobs=jobs, show_progress=progress, ray_address=ray)
 
     runs = load_results(out)
     write_csv_files(runs, store.folder)
-    background = background_of(experiment, str(settings["data"]))
+    background = describe_experiment(experiment, str(settings["data"]))
     write_page(runs, settings, store.folder / "report.html", background)
     return runs
 
 
-def run_keys(experiment: Experiment) -> dict[Cell, str]:
-    """Return the key under which each cell's run is stored: a digest of everything that decides its result.
+def run_keys(experiment: Experiment) -> dict[RunSpec, str]:
+    """Return the key under which each run is stored: a digest of everything that decides its result.
 
     Labels play no part, so renaming a rule repeats nothing. Changing what is hashed here, or its order, would make
     every stored run train again.
@@ -96,9 +96,9 @@ def run_keys(experiment: Experiment) -> dict[Cell, str]:
     attacks = _digests_by_label(experiment.attacks)
 
     keys = {}
-    for cell in experiment.cells():
-        keys[cell] = fingerprint(
-            shared_digest, splits[cell.split], cell.faulty, rules[cell.rule], attacks[cell.attack], cell.seed
+    for spec in experiment.run_specs():
+        keys[spec] = fingerprint(
+            shared_digest, splits[spec.split], spec.faulty, rules[spec.rule], attacks[spec.attack], spec.seed
         )
     return keys
 
@@ -129,36 +129,36 @@ def _data_name(grid: Grid) -> str:
 
 def _train_missing_runs(
     experiment: Experiment,
-    keys: Mapping[Cell, str],
-    store: Store,
+    keys: Mapping[RunSpec, str],
+    store: RunStore,
     *,
     jobs: int,
     show_progress: bool,
     ray_address: str | None,
 ) -> None:
     """Train the runs that the store lacks, and save each one as it finishes."""
-    # Cells that differ only in their labels share a key, and are trained once.
-    cell_by_key = {key: cell for cell, key in keys.items()}
-    missing = [cell for key, cell in cell_by_key.items() if store.load(key) is None]
-    progress = Progress(total=len(cell_by_key), done=len(cell_by_key) - len(missing))
+    # Runs that differ only in their labels share a key, and are trained once.
+    spec_by_key = {key: spec for spec, key in keys.items()}
+    missing = [spec for key, spec in spec_by_key.items() if store.load(key) is None]
+    progress = Progress(total=len(spec_by_key), done=len(spec_by_key) - len(missing))
     if show_progress:
         print(f"{progress.total} runs, {progress.done} of them finished before", file=sys.stderr)
 
-    train_cell = partial(train, experiment)
+    train_run = partial(train, experiment)
     if ray_address is None:
-        finished = run_tasks(train_cell, missing, jobs)
+        finished = run_tasks(train_run, missing, jobs)
     else:
-        finished = run_on_ray(train_cell, missing, ray_address)
+        finished = run_on_ray(train_run, missing, ray_address)
     # Closing the generator stops the workers, even after an error or Ctrl-C.
     with closing(finished):
-        for cell, run in finished:
-            store.save(keys[cell], run)
+        for spec, run in finished:
+            store.save(keys[spec], run)
             if show_progress:
-                progress.advance(_describe_run(cell, run))
+                progress.advance(_describe_run(spec, run))
 
 
-def _describe_run(cell: Cell, run: Run) -> str:
-    description = f"{cell.split}, f={cell.faulty}, {cell.rule}, {cell.attack}, seed {cell.seed}"
+def _describe_run(spec: RunSpec, run: Run) -> str:
+    description = f"{spec.split}, f={spec.faulty}, {spec.rule}, {spec.attack}, seed {spec.seed}"
     if run.diverged_at:
         return f"{description}: diverged in round {run.diverged_at}"
     return f"{description}: {run.final_accuracy:.1%}"

@@ -6,38 +6,38 @@ from torch import Tensor
 from robustagg import __version__
 from robustagg.errors import TooFewUpdates
 from robustagg.experiments.attacks import Backdoor
-from robustagg.experiments.grid.definition import Cell, Experiment, Training
+from robustagg.experiments.grid.definition import Experiment, RunSpec, Training
 from robustagg.experiments.grid.models import mlp
 from robustagg.experiments.reporting.results import Run
+from robustagg.experiments.rules.base import aggregate_of
 from robustagg.experiments.running.federation import Federation, RoundResult
 from robustagg.experiments.running.model import FlatModel
-from robustagg.experiments.settings import value_of
 
 _SHARE_BEFORE_DECAY = 0.75
 """The share of the rounds that train at the full learning rate."""
 _INFLUENCE_DECIMALS = 5
 
 
-def train(experiment: Experiment, cell: Cell) -> Run:
-    """Train the run that `cell` names, and return its results. A run that reaches NaN or inf is recorded as diverged.
+def train(experiment: Experiment, spec: RunSpec) -> Run:
+    """Train the run that `spec` names, and return its results. A run that reaches NaN or inf is recorded as diverged.
 
-    The cell's seed is the only source of randomness, and torch's global generator is left as it was.
+    The run's seed is the only source of randomness, and torch's global generator is left as it was.
     """
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(cell.seed)
-        return _Simulation(experiment, cell).run()
+        torch.default_generator.manual_seed(spec.seed)
+        return _Simulation(experiment, spec).run()
 
 
 class _Simulation:
     """The server's loop for one run: it steps the global model, and records what it measures in a `Run`."""
 
-    def __init__(self, experiment: Experiment, cell: Cell) -> None:
+    def __init__(self, experiment: Experiment, spec: RunSpec) -> None:
         self._experiment = experiment
         self._training = experiment.training
-        self._federation = Federation(experiment, cell)
+        self._federation = Federation(experiment, spec)
         self._model = FlatModel(experiment.build_model(), is_mlp=experiment.model is mlp)
         self._record = Run(
-            *cell, rounds=[], accuracy=[], backdoor_success=[], influence=[], diverged_at=None, version=__version__
+            *spec, rounds=[], accuracy=[], backdoor_success=[], influence=[], diverged_at=None, version=__version__
         )
         self._influences_since_evaluation: list[Tensor] = []
         self._rule_seconds: list[float] = []
@@ -72,7 +72,7 @@ class _Simulation:
         if result is None:
             return False
 
-        aggregate = value_of(result.output)
+        aggregate = aggregate_of(result.output)
         if self._training.method == "local":
             # The clients sent changes of the parameters, in which the learning rate is already applied.
             self._model.parameters = self._model.parameters.add(aggregate)

@@ -1,5 +1,7 @@
 """The attacks against their definitions."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -169,7 +171,7 @@ def test_adaptive_mimic_keeps_the_victim_of_its_warm_up():
 def test_drift_keeps_its_signs_and_follows_the_last_step():
     attack = attacks.Drift(scale=3)
     first = attack(HONEST, 1)
-    history_of(attack).step = torch.full((30,), 2.0)
+    history_of(attack).last_step = torch.full((30,), 2.0)
     np.testing.assert_allclose(attack(-HONEST, 1), 6 * first.sign(), rtol=1e-6)
 
 
@@ -237,7 +239,22 @@ def test_poisonedfl_keeps_its_signs_and_backs_off_unless_the_model_follows(step_
     signs = attack(honest, 1)[0].sign()
     step = honest[0].abs() * signs * step_sign
     for _ in range(11):
-        history_of(attack).step = step
+        history_of(attack).last_step = step
         sent = attack(honest, 1)[0]
         assert (sent * signs).min() >= 0
     assert float(sent.norm() / step.norm()) == pytest.approx(scale, rel=1e-4)
+
+
+# `Idle(from_round=3)` after two calls, as a release pickled it. It must never be regenerated.
+RELEASED_PICKLE = (
+    b"ccopy_reg\n_reconstructor\np0\n(crobustagg.experiments.attacks.formulas\nIdle\np1\nc__builtin__\nobject\np2\nNtp3"
+    b"\nRp4\n(dp5\nVdisguise\np6\nNsVfrom_round\np7\nI3\nsVon_off\np8\nNsVnew_id_every\np9\nNsV_attack_history\np10\ng0"
+    b"\n(crobustagg.experiments.attacks.base\nHistory\np11\ng2\nNtp12\nRp13\n(dp14\nVnumber\np15\nI3\nsVstep\np16\nNs"
+    b"Vids\np17\nNsVclean\np18\nNsVreference\np19\nNsVnotes\np20\n(dp21\nsbsb."
+)
+
+
+def test_an_attack_that_a_release_pickled_goes_on_with_its_schedule():
+    attack = pickle.loads(RELEASED_PICKLE)
+    third_round = attack(HONEST, 4, own=OWN)
+    assert not third_round.any()

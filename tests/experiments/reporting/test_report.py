@@ -10,7 +10,7 @@ from robustagg.experiments import Grid, Run, Training, attacks, rules, run_exper
 from robustagg.experiments.reporting.page import write_page
 from robustagg.experiments.reporting.spreadsheets import write_csv_files
 from robustagg.experiments.reporting.summaries import summarise_by_rule
-from robustagg.experiments.reporting.tables import terminal_table
+from robustagg.experiments.reporting.terminal import terminal_table
 
 
 def make_run(rule, attack, accuracy, **other_fields):

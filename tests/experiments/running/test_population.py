@@ -50,7 +50,7 @@ def first_round(training, split=None, data=DIGITS, model="mlp"):
         model=model,
     )
     experiment = Experiment(grid)
-    train(experiment, experiment.cells()[0])
+    train(experiment, experiment.run_specs()[0])
     return seen
 
 

@@ -33,16 +33,16 @@ FORMAT_1 = Path(__file__).parents[1] / "format_1"
 
 @pytest.fixture
 def trained(monkeypatch):
-    """A list that collects the cells that get trained."""
-    cells = []
+    """A list that collects the `RunSpec` of each run that gets trained."""
+    specs = []
     real_train = runner.train
 
-    def recording_train(experiment, cell):
-        cells.append(cell)
-        return real_train(experiment, cell)
+    def recording_train(experiment, spec):
+        specs.append(spec)
+        return real_train(experiment, spec)
 
     monkeypatch.setattr(runner, "train", recording_train)
-    return cells
+    return specs
 
 
 def write_grid(tmp_path, text, encoding="utf-8"):
@@ -326,7 +326,7 @@ def test_a_starter_grid_is_valid_and_overwrites_nothing(tmp_path):
     arguments = ["experiment", str(tmp_path / "new.toml"), "--init"]
     assert main(arguments) == 0
     assert main(arguments) == 2
-    assert Experiment(read_grid(tmp_path / "new.toml")).cells()
+    assert Experiment(read_grid(tmp_path / "new.toml")).run_specs()
 
 
 def test_a_lone_number_of_seeds_is_questioned(tmp_path, capsys):

@@ -19,7 +19,7 @@ from robustagg.experiments.running.training import train
 
 def train_one(rule, attack, model="mlp", **training):
     experiment = Experiment(Grid(rules=[rule], attacks=[attack], model=model, training=Training(**training)))
-    return train(experiment, experiment.cells()[0])
+    return train(experiment, experiment.run_specs()[0])
 
 
 @pytest.mark.parametrize("make", [cnn, mlp])
@@ -71,11 +71,11 @@ def test_divergence_is_a_result(rule, attack, rate):
 def test_the_seed_alone_decides():
     rule = rules.GeometricMedian(pre=("bucket",), graph="complete")
     experiment = Experiment(Grid(rules=[rule], attacks=[attacks.Gaussian()], faulty=[2], training=Training(rounds=4)))
-    cell = experiment.cells()[0]
+    spec = experiment.run_specs()[0]
     state = torch.get_rng_state()
-    first = train(experiment, cell._replace(seed=0))
-    other = train(experiment, cell._replace(seed=1))
-    again = train(experiment, cell._replace(seed=0))
+    first = train(experiment, spec._replace(seed=0))
+    other = train(experiment, spec._replace(seed=1))
+    again = train(experiment, spec._replace(seed=0))
     assert first == again
     assert again != replace(other, seed=0)
     assert torch.equal(torch.get_rng_state(), state)
@@ -90,7 +90,7 @@ def train_recording_calls(attack=None, rounds=6, **settings):
         return rules.Mean()(updates, f)
 
     experiment = Experiment(Grid(rules=[rule], attacks=[attack], training=Training(rounds=rounds), **settings))
-    run = train(experiment, experiment.cells()[0])
+    run = train(experiment, experiment.run_specs()[0])
     return run, calls
 
 
