@@ -29,24 +29,43 @@ BENCHMARKS = {
     "collectives": collectives.run,
     "peers": peers.run,
 }
+"""Each prints its own tables, and yields a `Verdict` for every figure that has a limit."""
 
-if __name__ == "__main__":
+
+def main() -> int:
+    """Run the benchmarks that the command line names, and return the exit status."""
+    arguments = _parse_arguments()
+    logging.getLogger("flwr").setLevel(logging.ERROR)
+    versions = f"torch {torch.__version__}, flwr {flwr.__version__}"
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, {versions}")
+
+    verdicts_by_name = {name: list(BENCHMARKS[name]()) for name in arguments.names}
+    if arguments.chart:
+        draw_strategies(verdicts_by_name["strategies"], arguments.chart)
+
+    all_verdicts = []
+    for verdicts in verdicts_by_name.values():
+        all_verdicts.extend(verdicts)
+    rows = [verdict.table_row() for verdict in all_verdicts]
+    print_table("Targets", ["work", "measured", "must reach", "aim", ""], rows)
+    if all(verdict.meets(verdict.limit) for verdict in all_verdicts):
+        return 0
+    return 1
+
+
+def _parse_arguments() -> argparse.Namespace:
+    choices = ", ".join(BENCHMARKS)
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}")
+    parser.add_argument("names", nargs="*", default=list(BENCHMARKS), metavar="NAME", help=f"any of {choices}")
     parser.add_argument("--chart", type=Path, metavar="FILE", help="draw the strategies' times")
     arguments = parser.parse_args()
-    names = arguments.names or list(BENCHMARKS)
-    if arguments.chart and "strategies" not in names:
+    if arguments.chart and "strategies" not in arguments.names:
         parser.error("--chart draws the benchmark 'strategies', so name that too")
-    if unknown := set(names) - BENCHMARKS.keys():
-        parser.error(f"unknown benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
-    logging.getLogger("flwr").setLevel(logging.ERROR)
-    print(
-        f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}, flwr {flwr.__version__}"
-    )
-    found = {name: list(BENCHMARKS[name]()) for name in names}
-    if arguments.chart:
-        draw_strategies(found["strategies"], arguments.chart)
-    verdicts = [verdict for part in found.values() for verdict in part]
-    print_table("Targets", ["work", "measured", "must reach", "aim", ""], [verdict.row() for verdict in verdicts])
-    sys.exit(not all(verdict.meets(verdict.must) for verdict in verdicts))
+    for name in sorted(arguments.names):
+        if name not in BENCHMARKS:
+            parser.error(f"unknown benchmark {name!r}; choose from {choices}")
+    return arguments
+
+
+if __name__ == "__main__":
+    sys.exit(main())

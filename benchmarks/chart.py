@@ -9,14 +9,24 @@ from benchmarks.measuring import Verdict
 
 
 def draw_strategies(verdicts: Sequence[Verdict], path: Path) -> None:
-    """One bar for each of these times over FedAvg's."""
-    labels = [each.work.removeprefix("aggregate_train, ").split(":")[0] for each in verdicts]
+    """Save a chart with a bar for each verdict of the benchmark "strategies": a time as a share of FedAvg's."""
+    labels = [_short_label(verdict) for verdict in verdicts]
+    ratios = [verdict.measured for verdict in verdicts]
+
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     axes = figure.subplots()
-    axes.bar_label(axes.barh(labels, [each.measured for each in verdicts]), fmt="%.2f", padding=3)
+    bars = axes.barh(labels, ratios)
+    axes.bar_label(bars, fmt="%.2f", padding=3)
     axes.axvline(1, color="black", linestyle=":", label="FedAvg")
     axes.set(title="Aggregating a round of ResNet-18", xlabel="time, as a share of FedAvg's")
-    axes.set_xlim(0, max(axes.get_xlim()[1], 1.2))
+    _, right_edge = axes.get_xlim()
+    axes.set_xlim(0, max(right_edge, 1.2))
     axes.invert_yaxis()
     axes.legend(loc="upper right")
     figure.savefig(path, dpi=110)
+
+
+def _short_label(verdict: Verdict) -> str:
+    """Return "10 clients" for "aggregate_train, 10 clients: time over FedAvg's"."""
+    case, _, _ = verdict.description.partition(":")
+    return case.removeprefix("aggregate_train, ")

@@ -1,4 +1,7 @@
-"""The collective and the hook beside plain all-reduce and DDP, on gloo processes over loopback."""
+"""The collective and the hook beside plain all-reduce and DDP, on gloo processes over loopback.
+
+`run` starts this module as a program, which spawns the ranks. Rank 0 leaves the results in a JSON file.
+"""
 
 import json
 import statistics
@@ -8,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 import torch
@@ -20,64 +24,102 @@ from robustagg.distributed import all_reduce_median, median_hook
 from robustagg.experiments import run_offline
 
 _PARAMETERS = 10_000_000
-_WIDTH, _LAYERS, _BATCH = 1024, 10, 64
-_ROUNDS = 21
+_WIDTH = 1024
+_LAYERS = 10
+_BATCH_SIZE = 64
+_REPEATS = 21
+_RESULTS_FILE = "costs.json"
+
+
+class _Cost(NamedTuple):
+    seconds: float
+    bytes_per_rank: float
 
 
 def run() -> Iterator[Verdict]:
-    for ranks in (2, 4):
-        with tempfile.TemporaryDirectory() as folder:
-            if run_offline([sys.executable, "-m", "benchmarks.collectives", str(ranks), folder], timeout=300):
-                raise RuntimeError("the ranks failed")
-            found = json.loads(Path(folder, "found.json").read_text())
-        rows = [[name, f"{1e3 * seconds:.0f}", f"{sent / 1e6:.1f}"] for name, (seconds, sent) in found.items()]
+    """Compare the time and the traffic of one collective, and of one training step, on two ranks and on four."""
+    for ranks, step_limit in ((2, 1.7), (4, 1.3)):
+        costs = _measure_on_ranks(ranks)
+        rows = []
+        for name, cost in costs.items():
+            rows.append([name, f"{1e3 * cost.seconds:.0f}", f"{cost.bytes_per_rank / 1e6:.1f}"])
         print_table(f"{ranks} ranks × 10M parameters", ["", "ms", "MB sent per rank"], rows)
-        ratio = found["all_reduce_median"][0] / found["all_reduce"][0]
-        yield Verdict(f"all_reduce_median, {ranks} ranks: time over all_reduce's", ratio, 2, 1.3)
-        ratio = found["step with the hook"][0] / found["step with plain DDP"][0]
-        yield Verdict(f"training step, {ranks} ranks: time over plain DDP's", ratio, 1.7 if ranks == 2 else 1.3, 1.1)
+
+        ratio = costs["all_reduce_median"].seconds / costs["all_reduce"].seconds
+        yield Verdict(f"all_reduce_median, {ranks} ranks: time over all_reduce's", ratio, limit=2, aim=1.3)
+        ratio = costs["step with the hook"].seconds / costs["step with plain DDP"].seconds
+        yield Verdict(f"training step, {ranks} ranks: time over plain DDP's", ratio, limit=step_limit, aim=1.1)
+
+
+def _measure_on_ranks(ranks: int) -> dict[str, _Cost]:
+    with tempfile.TemporaryDirectory() as folder:
+        status = run_offline([sys.executable, "-m", "benchmarks.collectives", str(ranks), folder], timeout=300)
+        if status != 0:
+            raise RuntimeError("the ranks failed")
+        stored = json.loads(Path(folder, _RESULTS_FILE).read_text())
+    return {name: _Cost(*values) for name, values in stored.items()}
 
 
 def _run_rank(rank: int, ranks: int, folder: str) -> None:
     torch.set_num_threads(max(torch.get_num_threads() // ranks, 1))
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=ranks)
-    own = client_models(ranks, _PARAMETERS)[rank].clone()
-    tensor = torch.empty_like(own)
-    calls = {collective.__name__: partial(collective, tensor) for collective in (dist.all_reduce, all_reduce_median)}
-    calls |= {
-        "step with plain DDP": _training_step(rank, hooked=False),
-        "step with the hook": _training_step(rank, hooked=True),
+    own_update = client_models(ranks, _PARAMETERS)[rank].clone()
+    tensor = torch.empty_like(own_update)
+    calls = {
+        "all_reduce": partial(dist.all_reduce, tensor),
+        "all_reduce_median": partial(all_reduce_median, tensor),
+        "step with plain DDP": _make_training_step(rank, with_hook=False),
+        "step with the hook": _make_training_step(rank, with_hook=True),
     }
-    samples: dict[str, list[tuple[float, float]]] = {}
-    for _ in range(_ROUNDS):
+
+    samples: dict[str, list[_Cost]] = {name: [] for name in calls}
+    for _ in range(_REPEATS):
         for name, call in calls.items():
-            tensor.copy_(own)
-            dist.barrier()
-            before = _loopback_bytes()
-            dist.barrier()
-            start = time.perf_counter()
-            call()
-            dist.barrier()
-            sample = (time.perf_counter() - start, (_loopback_bytes() - before) / ranks)
-            samples.setdefault(name, []).append(sample)
+            tensor.copy_(own_update)  # The collectives work in place.
+            samples[name].append(_measure_call(call, ranks))
+
     if rank == 0:
-        medians = {name: list(map(statistics.median, zip(*each, strict=True))) for name, each in samples.items()}
-        Path(folder, "found.json").write_text(json.dumps(medians))
+        medians = {name: _median_cost(costs) for name, costs in samples.items()}
+        Path(folder, _RESULTS_FILE).write_text(json.dumps(medians))
     dist.destroy_process_group()
 
 
-def _training_step(rank: int, hooked: bool) -> Callable[[], None]:
+def _measure_call(call: Callable[[], object], ranks: int) -> _Cost:
+    """Make the call on all ranks at once, and return its cost until the last of them has finished."""
+    dist.barrier()
+    bytes_before = _loopback_bytes()
+    dist.barrier()
+    start = time.perf_counter()
+    call()
+    dist.barrier()
+    seconds = time.perf_counter() - start
+    bytes_sent = _loopback_bytes() - bytes_before
+    return _Cost(seconds, bytes_sent / ranks)
+
+
+def _median_cost(costs: list[_Cost]) -> _Cost:
+    seconds = statistics.median(cost.seconds for cost in costs)
+    bytes_per_rank = statistics.median(cost.bytes_per_rank for cost in costs)
+    return _Cost(seconds, bytes_per_rank)
+
+
+def _make_training_step(rank: int, with_hook: bool) -> Callable[[], None]:
+    """Return a function that trains a new DDP model for one step on random data."""
     torch.manual_seed(0)
-    layers = [layer for _ in range(_LAYERS) for layer in (nn.Linear(_WIDTH, _WIDTH), nn.LayerNorm(_WIDTH), nn.GELU())]
-    model, generator = DistributedDataParallel(nn.Sequential(*layers)), torch.Generator().manual_seed(rank)
-    if hooked:
+    layers = nn.Sequential()
+    for _ in range(_LAYERS):
+        layers.extend([nn.Linear(_WIDTH, _WIDTH), nn.LayerNorm(_WIDTH), nn.GELU()])
+    model = DistributedDataParallel(layers)
+    if with_hook:
         model.register_comm_hook(None, median_hook)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
+    generator = torch.Generator().manual_seed(rank)
 
     def step() -> None:
-        inputs, targets = torch.randn(2, _BATCH, _WIDTH, generator=generator)
+        inputs, targets = torch.randn(2, _BATCH_SIZE, _WIDTH, generator=generator)
         optimizer.zero_grad()
-        nn.functional.mse_loss(model(inputs), targets).backward()
+        loss = nn.functional.mse_loss(model(inputs), targets)
+        loss.backward()
         optimizer.step()
 
     return step
@@ -88,4 +130,6 @@ def _loopback_bytes() -> int:
 
 
 if __name__ == "__main__":
-    torch.multiprocessing.spawn(_run_rank, (int(sys.argv[1]), sys.argv[2]), int(sys.argv[1]))
+    world_size = int(sys.argv[1])
+    results_folder = sys.argv[2]
+    torch.multiprocessing.spawn(_run_rank, args=(world_size, results_folder), nprocs=world_size)

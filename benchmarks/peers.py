@@ -1,4 +1,7 @@
-"""Exchanges on a peer graph until every node is within 1e-6 of the spread, beside P-EXTRA at its best."""
+"""Exchanges on a peer graph until every node is within 1e-6 of the spread, beside P-EXTRA at its best.
+
+The spread is the points' median distance from their geometric median.
+"""
 
 from collections.abc import Iterator
 from itertools import islice, product
@@ -15,32 +18,60 @@ from robustagg.solver import metropolis_hastings
 from robustagg.solver.graphs import graph_laplacian
 
 _STEP_SIZES = np.geomspace(0.5, 64, 29)
+_MAX_P_EXTRA_EXCHANGES = 2000
 _SEEDS = 10
 
 
 def run() -> Iterator[Verdict]:
+    """Count the exchanges on the paper's random graphs, and on rings and paths."""
     rows = []
     for n, ratio in ((20, 0.15), (50, 0.13), (100, 0.1)):
         instances = [Instance(n, ratio, seed=seed) for seed in range(_SEEDS)]
-        ours, theirs = zip(*(_exchanges(instance, instance.graph) for instance in instances), strict=True)
-        rows.append(
-            [f"random, n = {n}, ratio {ratio}", f"{min(ours)} to {max(ours)}", f"{min(theirs)} to {max(theirs)}"]
-        )
-        worst = max(np.divide(ours, theirs))
-        yield Verdict(f"peer graph, n = {n}: exchanges over the best P-EXTRA's, worst of {_SEEDS}", worst, 1)
-    for (name, shape), n in product({"ring": nx.cycle_graph, "path": nx.path_graph}.items(), (20, 50)):
-        rows.append([f"{name}, n = {n}", *map(str, _exchanges(Instance(n, 0), shape(n)))])
+        ours = [_our_exchanges(instance, instance.graph) for instance in instances]
+        theirs = [_p_extra_exchanges(instance, instance.graph) for instance in instances]
+        rows.append([f"random, n = {n}, ratio {ratio}", _format_range(ours), _format_range(theirs)])
+        worst_ratio = max(np.divide(ours, theirs))
+        description = f"peer graph, n = {n}: exchanges over the best P-EXTRA's, worst of {_SEEDS}"
+        yield Verdict(description, worst_ratio, limit=1)
+
+    for name, build_graph in (("ring", nx.cycle_graph), ("path", nx.path_graph)):
+        for n in (20, 50):
+            instance = Instance(n, ratio=0)  # Only its points are used.
+            graph = build_graph(n)
+            our_count = _our_exchanges(instance, graph)
+            their_count = _p_extra_exchanges(instance, graph)
+            rows.append([f"{name}, n = {n}", str(our_count), str(their_count)])
     print_table("Exchanges to 1e-6 of the spread", ["graph", "robustagg", "P-EXTRA"], rows)
 
 
-def _exchanges(instance: Instance, graph: nx.Graph) -> tuple[int, int]:
-    """Ours runs until it stops by itself. P-EXTRA is told the answer, and gets its best step size and start."""
-    points, truth = instance.points, instance.median
-    allowed = 1e-6 * float((points - truth).norm(dim=1).median())
-    result = robustagg.aggregate(points, graph=graph)
-    assert torch.dist(result.value, truth) + result.disagreement <= allowed
-    laplacian, best = graph_laplacian(graph, instance.n, metropolis_hastings), 2000
-    for step, start in product(_STEP_SIZES[::-1], (points, torch.zeros_like(points))):
-        iterates = enumerate(islice(p_extra(points, laplacian, step, start), best), 1)
-        best = next((count for count, x in iterates if (x - truth).norm(dim=1).max() <= allowed), best)
-    return result.steps, best
+def _our_exchanges(instance: Instance, graph: nx.Graph) -> int:
+    """Return the exchanges after which our solver stops by itself."""
+    result = robustagg.aggregate(instance.points, graph=graph)
+    worst_error = torch.dist(result.value, instance.median) + result.disagreement
+    assert worst_error <= _allowed_error(instance)
+    return result.steps
+
+
+def _p_extra_exchanges(instance: Instance, graph: nx.Graph) -> int:
+    """Return the exchanges that P-EXTRA needs with its best step size and start, if it is told when to stop."""
+    laplacian = graph_laplacian(graph, instance.n, metropolis_hastings)
+    allowed_error = _allowed_error(instance)
+    starts = (instance.points, torch.zeros_like(instance.points))
+    fewest = _MAX_P_EXTRA_EXCHANGES
+    for step_size, start in product(_STEP_SIZES[::-1], starts):
+        iterates = p_extra(instance.points, laplacian, step_size, start)
+        for exchanges, estimates in enumerate(islice(iterates, fewest), start=1):
+            errors = (estimates - instance.median).norm(dim=1)
+            if errors.max() <= allowed_error:
+                fewest = exchanges
+                break
+    return fewest
+
+
+def _allowed_error(instance: Instance) -> float:
+    spread = (instance.points - instance.median).norm(dim=1).median()
+    return 1e-6 * float(spread)
+
+
+def _format_range(counts: list[int]) -> str:
+    return f"{min(counts)} to {max(counts)}"

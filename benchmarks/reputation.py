@@ -1,45 +1,60 @@
-"""The recommended line beside the plain median, with a fifth of the clients distrusted."""
+"""Aggregation with reputation beside the plain median, with a fifth of the clients distrusted."""
 
 from collections.abc import Iterator
 from functools import partial
-
-import torch
-from torch import Tensor
+from typing import NamedTuple
 
 import robustagg
-from benchmarks.measuring import Verdict, client_models, median_times, print_table, with_extra_memory
+from benchmarks.measuring import Verdict, median_times, models_with_outliers, print_table, with_extra_memory
+
+
+class _Case(NamedTuple):
+    """A round of n clients and d parameters. `limit` and `aim` bound reputation's time over the plain median's."""
+
+    n: int
+    d: int
+    repeats: int
+    limit: float
+    aim: float
+
 
 _CASES = (
-    (10, 11_000_000, 15, 1.3, 1.1),
-    (32, 4_000_000, 15, 1.3, 1.1),
-    (1000, 100_000, 5, 5, 2),
-    (10_000, 20_000, 3, 5, 2),
-    (17, 25_000, 301, 2, 1.3),
+    _Case(n=10, d=11_000_000, repeats=15, limit=1.3, aim=1.1),
+    _Case(n=32, d=4_000_000, repeats=15, limit=1.3, aim=1.1),
+    _Case(n=1000, d=100_000, repeats=5, limit=5, aim=2),
+    _Case(n=10_000, d=20_000, repeats=3, limit=5, aim=2),
+    _Case(n=17, d=25_000, repeats=301, limit=2, aim=1.3),
 )
-"""Clients, parameters, calls, and the ratios that must be reached and are aimed for."""
 
 
 def run() -> Iterator[Verdict]:
-    rows, megabytes = [], {}
-    for n, d, calls, must, aim in _CASES:
-        points, origin = with_distrusted(n, d)
-        plain = partial(robustagg.aggregate, points, origin=origin)
-        defended = partial(plain, reputation=robustagg.Reputation())
-        defended()
-        result, extra = with_extra_memory(defended)
-        assert int((result.trust < 0.1).sum()) == n // 5
-        times = median_times({"plain": plain, "defended": defended}, calls)
-        rows.append([f"{n:,} × {d:,}", *(f"{1e3 * time:.1f}" for time in times.values()), f"{extra / 1e6:.0f}"])
-        megabytes[n] = extra / 1e6
-        yield Verdict(f"{n:,} × {d:,}: reputation over the plain median", times["defended"] / times["plain"], must, aim)
+    """Measure what reputation adds to the time, and how its memory grows with the number of clients."""
+    rows = []
+    megabytes_by_n = {}
+    for case in _CASES:
+        times, extra_bytes = _measure(case)
+        megabytes = extra_bytes / 1e6
+        megabytes_by_n[case.n] = megabytes
+        size = f"{case.n:,} × {case.d:,}"
+        rows.append([size, f"{1e3 * times['plain']:.1f}", f"{1e3 * times['reputation']:.1f}", f"{megabytes:.0f}"])
+        ratio = times["reputation"] / times["plain"]
+        yield Verdict(f"{size}: reputation over the plain median", ratio, case.limit, case.aim)
+
     print_table("With reputation", ["size", "plain, ms", "reputation, ms", "extra MB"], rows)
-    yield Verdict("ten times the clients under reputation: growth in memory", megabytes[10_000] / megabytes[1000], 10)
+    growth = megabytes_by_n[10_000] / megabytes_by_n[1000]
+    yield Verdict("ten times the clients under reputation: growth in memory", growth, limit=10)
 
 
-def with_distrusted(n: int, d: int) -> tuple[Tensor, Tensor]:
-    """The clients' models and their origin. A fifth of the steps are five times as long as the others."""
-    points = client_models(n, d)
-    origin = points.mean(0) + 0.05 * torch.randn(d, generator=torch.Generator().manual_seed(1))
-    for row in points[: n // 5]:
-        row.add_(torch.randn(d), alpha=0.5)
-    return points, origin
+def _measure(case: _Case) -> tuple[dict[str, float], int]:
+    """Return the seconds per call, under "plain" and "reputation", and the extra bytes that reputation takes."""
+    points, global_model = models_with_outliers(case.n, case.d)
+    plain = partial(robustagg.aggregate, points, origin=global_model)
+    with_reputation = partial(plain, reputation=robustagg.Reputation())
+
+    with_reputation()  # The first round allocates the reputation's own state.
+    result, extra_bytes = with_extra_memory(with_reputation)
+    distrusted_count = int((result.trust < 0.1).sum())
+    assert distrusted_count == case.n // 5
+
+    times = median_times({"plain": plain, "reputation": with_reputation}, case.repeats)
+    return times, extra_bytes

@@ -1,4 +1,4 @@
-"""How much longer than later ones the first large call takes, with an empty cache and with a full one."""
+"""How much longer than later ones the first large call takes, with an empty cache of kernels and with a full one."""
 
 import os
 import subprocess
@@ -9,22 +9,33 @@ from collections.abc import Iterator
 from benchmarks.measuring import Verdict, print_table
 
 _PROGRAM = """
-import time, torch, robustagg
-points = torch.randn({}, {})
-times = [time.perf_counter(), *((robustagg.aggregate(points), time.perf_counter())[1] for _ in range(2))]
-print(2 * times[1] - times[0] - times[2])
+import sys, time, torch, robustagg
+
+points = torch.randn(int(sys.argv[1]), int(sys.argv[2]))
+
+def timed_call():
+    start = time.perf_counter()
+    robustagg.aggregate(points)
+    return time.perf_counter() - start
+
+first = timed_call()
+second = timed_call()
+print(first - second)
 """
 
 
 def run() -> Iterator[Verdict]:
+    """Measure the first call with few clients and with many, which need different kernels."""
     for n, d in ((10, 1_000_000), (500, 20_000)):
-        with tempfile.TemporaryDirectory() as cache:
-            command, environment = (
-                [sys.executable, "-c", _PROGRAM.format(n, d)],
-                os.environ | {"NUMBA_CACHE_DIR": cache},
-            )
-            cold, warm = (float(subprocess.check_output(command, env=environment)) for _ in range(2))
-        print_table(
-            f"First call, {n} clients", ["cache", "extra seconds"], [["empty", f"{cold:.1f}"], ["full", f"{warm:.1f}"]]
-        )
-        yield Verdict(f"first call, {n} clients: seconds of compiling", cold, 5)
+        with tempfile.TemporaryDirectory() as cache_folder:
+            with_empty_cache = _extra_seconds_of_first_call(n, d, cache_folder)
+            with_full_cache = _extra_seconds_of_first_call(n, d, cache_folder)
+        rows = [["empty", f"{with_empty_cache:.1f}"], ["full", f"{with_full_cache:.1f}"]]
+        print_table(f"First call, {n} clients", ["cache", "extra seconds"], rows)
+        yield Verdict(f"first call, {n} clients: seconds of compiling", with_empty_cache, limit=5)
+
+
+def _extra_seconds_of_first_call(n: int, d: int, cache_folder: str) -> float:
+    command = [sys.executable, "-c", _PROGRAM, str(n), str(d)]
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache_folder}
+    return float(subprocess.check_output(command, env=environment))

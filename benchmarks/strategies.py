@@ -1,4 +1,4 @@
-"""`aggregate_train` beside Flower's own strategies, on replies shaped like ResNet-18."""
+"""`aggregate_train` beside Flower's own strategies, on replies shaped like ResNet-18, GPT-2 and many tiny layers."""
 
 import math
 import tempfile
@@ -20,144 +20,219 @@ from benchmarks.measuring import (
     client_models,
     error_meter,
     median_times_after_setup,
+    models_with_outliers,
     print_table,
+    print_times,
     with_extra_memory,
 )
-from benchmarks.reputation import with_distrusted
 from robustagg import AdaptiveClipping, NearestNeighborMixing, Reputation, SpectralFiltering
 from robustagg.flower import FedGeometricMedian
 
 Shapes = Mapping[str, tuple[int, ...]]
+"""The shapes of a model's parameters, by name."""
+Strategies = Mapping[str, FedAvg]
+"""Strategies by the label that the tables give them."""
 
 
-def run() -> Iterator[Verdict]:
-    with tempfile.TemporaryDirectory() as folder:
-        yield from _resnet(folder)
+class FixedReplies:
+    """Clients that send the same models in every round, so that only the server's work is measured.
 
+    Args:
+        points: The clients' (n, d) flat parameters.
+        shapes: How a row of `points` is divided into named arrays.
+        batch_norm: Whether to add running statistics and a counter to each layer whose name starts with "bn".
+        global_model: The (d,) parameters that the server sends out. By default they are near the clients' mean.
+    """
 
-def _resnet(folder: str) -> Iterator[Verdict]:
-    shapes = resnet18_shapes()
-    for n in (10, 32):
-        points, origin = with_distrusted(n, sum(map(math.prod, shapes.values())))
-        trained = _record(points[-2:].mean(0), shapes, batch_norm=True)
-        error, start_round = error_meter(points), federation(points, shapes, batch_norm=True, origin=origin)
-        f = n // 4
-        defended = {
-            "with reputation": FedGeometricMedian(reputation=Reputation()),
-            "with reputation, reference and audit": FedGeometricMedian(
-                reputation=Reputation(), reference=lambda *_, trained=trained: trained, audit=f"{folder}/{n}"
-            ),
-            "with clip, filter and mix": FedGeometricMedian(
-                pre=[AdaptiveClipping(f), SpectralFiltering(f), NearestNeighborMixing(f)]
-            ),
-        }
-        plain = {"FedGeometricMedian": FedGeometricMedian(), "FedAvg": FedAvg()}
-        slow = {"FedMedian": FedMedian(), "MultiKrum": MultiKrum(num_malicious_nodes=2)} if n == 10 else {}
-        details = {}
-        for name, strategy in (plain | defended | slow).items():
-            if name not in slow:
-                start_round(strategy)()
-            arrays, extra = with_extra_memory(start_round(strategy))
-            value = torch.cat([torch.from_numpy(arrays[key].numpy()).flatten() for key in shapes])
-            details[name] = [f"{error(value):.0e}", f"{extra / 1e6:.0f}"]
-        times = _times(start_round, plain | defended, 9) | _times(start_round, slow, 1)
-        with busy_process():
-            busy = _times(start_round, plain, 7)
-        rows = [[name, f"{1e3 * t:.0f}", f"{t / times['FedAvg']:.2f}", *details[name]] for name, t in times.items()]
-        rows += [
-            [f"{name}, beside a busy process", f"{1e3 * t:.0f}", f"{t / busy['FedAvg']:.2f}", "", ""]
-            for name, t in busy.items()
-        ]
-        header = ["", "ms", "× FedAvg", "spreads from the geometric median", "extra MB"]
-        print_table(f"aggregate_train, {n} replies of {points.shape[1]:,} parameters", header, rows)
-        work = f"aggregate_train, {n} clients"
-        yield Verdict(f"{work}: time over FedAvg's", times["FedGeometricMedian"] / times["FedAvg"], 0.5, 0.3)
-        for name in defended:
-            limits = (0.5, 0.3) if "reputation" in name else (0.75, 0.4)
-            yield Verdict(f"{work}, {name}", times[name] / times["FedAvg"], *limits)
-        yield Verdict(f"{work}, beside a busy process", busy["FedGeometricMedian"] / busy["FedAvg"], 1, 0.5)
+    def __init__(self, points: Tensor, shapes: Shapes, batch_norm: bool, global_model: Tensor | None = None) -> None:
+        # Outside a running app, Flower builds no message until these are set.
+        TaskIdentity.run_id = 1
+        TaskIdentity.task_id = 1
+        TaskIdentity.node_id = 1
 
+        self._client_records = [_to_record(row, shapes, batch_norm) for row in points]
+        if global_model is None:
+            # No client may send the global model back unchanged, or it would count as idle.
+            global_model = points.mean(0) + 0.03
+        self._global_record = _to_record(global_model, shapes, batch_norm)
+        node_ids = range(len(points))
+        self._grid: Any = SimpleNamespace(get_node_ids=lambda: node_ids)
 
-def gpt2() -> Iterator[Verdict]:
-    shapes: dict[str, tuple[int, ...]] = {"tokens": (50257, 768), "positions": (1024, 768)}
-    for block in range(12):
-        for layer, shape in enumerate([(768,), (768, 2304), (768, 768), (768,), (768, 3072), (3072, 768)]):
-            shapes |= {f"{block}.{layer}.weight": shape, f"{block}.{layer}.bias": shape[-1:]}
-    points, origin = with_distrusted(10, size := sum(map(math.prod, shapes.values())))
-    start_round = federation(points, shapes, batch_norm=False, origin=origin)
-    del points, origin
-    strategies = {"with reputation": FedGeometricMedian(reputation=Reputation()), "FedAvg": FedAvg()}
-    times = _times(start_round, strategies, 3)
-    copies = {name: with_extra_memory(start_round(each))[1] / (4 * size) for name, each in strategies.items()}
-    rows = [[name, f"{1e3 * time:.0f}", f"{copies[name]:.2f}"] for name, time in times.items()]
-    print_table(f"aggregate_train, 10 replies of {size:,} parameters", ["", "ms", "extra copies"], rows)
-    yield Verdict("GPT-2 with reputation: time over FedAvg's", times["with reputation"] / times["FedAvg"], 0.5, 0.3)
-    yield Verdict("GPT-2 with reputation: extra model copies", copies["with reputation"], 2.2, 2)
-
-
-def small_tensors() -> Iterator[Verdict]:
-    shapes = {f"layer{index}.weight": (16, 16) for index in range(2000)}
-    start_round = federation(client_models(10, 256 * len(shapes)), shapes, batch_norm=False)
-    times = _times(start_round, {"FedGeometricMedian": FedGeometricMedian(), "FedAvg": FedAvg()}, 7)
-    print_table(
-        "10 replies of 2,000 tensors of 16 × 16", ["", "ms"], [[name, f"{1e3 * t:.0f}"] for name, t in times.items()]
-    )
-    yield Verdict("2,000 small tensors: time over FedAvg's", times["FedGeometricMedian"] / times["FedAvg"], 1, 0.5)
-
-
-def _times(
-    start_round: Callable[[FedAvg], Callable[[], object]], strategies: Mapping[str, FedAvg], rounds: int
-) -> dict[str, float]:
-    return median_times_after_setup({name: partial(start_round, each) for name, each in strategies.items()}, rounds)
-
-
-def federation(
-    points: Tensor, shapes: Shapes, batch_norm: bool, origin: Tensor | None = None
-) -> Callable[[FedAvg], Callable[[], ArrayRecord]]:
-    """A function that has a strategy send out a round, and returns the call that aggregates these clients' replies."""
-    TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
-    records = [_record(row, shapes, batch_norm) for row in points]
-    # A model that no client has sent back unchanged, or that client would count as idle.
-    model = _record(points.mean(0) + 0.03 if origin is None else origin, shapes, batch_norm)
-    grid: Any = SimpleNamespace(get_node_ids=lambda: range(len(records)))
-
-    def start_round(strategy: FedAvg) -> Callable[[], ArrayRecord]:
+    def start_round(self, strategy: FedAvg) -> Callable[[], ArrayRecord]:
+        """Have the strategy send out a round, and return the call that aggregates the clients' replies."""
         replies = []
-        for sent in strategy.configure_train(1, model, ConfigRecord(), grid):
-            # New records around the same bytes, since some strategies empty the ones that they are given.
-            arrays = ArrayRecord(dict(records[sent.metadata.dst_node_id]))
+        for sent in strategy.configure_train(1, self._global_record, ConfigRecord(), self._grid):
+            # This is a new record around the same bytes, since some strategies empty the ones that they are given.
+            arrays = ArrayRecord(dict(self._client_records[sent.metadata.dst_node_id]))
             content = RecordDict({"arrays": arrays, "metrics": MetricRecord({"num-examples": 100})})
             replies.append(Message(content, reply_to=sent))
         return partial(_aggregate, strategy, replies)
 
-    return start_round
+    def median_times(self, strategies: Strategies, repeats: int) -> dict[str, float]:
+        """Return the median seconds that each strategy takes to aggregate a round."""
+        return median_times_after_setup(strategies, repeats, set_up=self.start_round)
 
 
 def _aggregate(strategy: FedAvg, replies: list[Message]) -> ArrayRecord:
-    result, _ = strategy.aggregate_train(1, replies)
-    assert result is not None
-    return result
+    arrays, _ = strategy.aggregate_train(1, replies)
+    assert arrays is not None
+    return arrays
+
+
+def _to_record(parameters: Tensor, shapes: Shapes, batch_norm: bool) -> ArrayRecord:
+    record = ArrayRecord()
+    chunks = parameters.split([math.prod(shape) for shape in shapes.values()])
+    for (key, shape), chunk in zip(shapes.items(), chunks, strict=True):
+        record[key] = Array(chunk.view(shape).numpy())
+        if batch_norm and key.startswith("bn") and key.endswith(".bias"):
+            layer = key.removesuffix(".bias")
+            record[f"{layer}.running_mean"] = Array(chunk.numpy())
+            record[f"{layer}.running_var"] = Array(chunk.abs().numpy())
+            record[f"{layer}.num_batches_tracked"] = Array(np.array([100]))
+    return record
+
+
+def _count_parameters(shapes: Shapes) -> int:
+    return sum(math.prod(shape) for shape in shapes.values())
+
+
+# ResNet-18
+
+
+def run() -> Iterator[Verdict]:
+    """Compare time, error and memory on ResNet-18, with 10 clients and with 32."""
+    # These take seconds, so they run once, and only with the fewer clients.
+    slow_strategies = {"FedMedian": FedMedian(), "MultiKrum": MultiKrum(num_malicious_nodes=2)}
+    with tempfile.TemporaryDirectory() as folder:
+        yield from _resnet18(10, slow_strategies, audit_folder=f"{folder}/10")
+        yield from _resnet18(32, {}, audit_folder=f"{folder}/32")
+
+
+def _resnet18(n: int, slow_strategies: Strategies, audit_folder: str) -> Iterator[Verdict]:
+    shapes = resnet18_shapes()
+    d = _count_parameters(shapes)
+    points, global_model = models_with_outliers(n, d)
+    reference = _to_record(points[-2:].mean(0), shapes, batch_norm=True)
+    error_of = error_meter(points)
+    replies = FixedReplies(points, shapes, batch_norm=True, global_model=global_model)
+
+    plain = {"FedGeometricMedian": FedGeometricMedian(), "FedAvg": FedAvg()}
+    defended = _defended_strategies(n // 4, reference, audit_folder)
+    accuracy_cells = {}
+    for name, strategy in {**plain, **defended, **slow_strategies}.items():
+        if name not in slow_strategies:
+            warm_up = replies.start_round(strategy)
+            warm_up()
+        arrays, extra_bytes = with_extra_memory(replies.start_round(strategy))
+        parameters = torch.cat([torch.from_numpy(arrays[key].numpy()).flatten() for key in shapes])
+        accuracy_cells[name] = [f"{error_of(parameters):.0e}", f"{extra_bytes / 1e6:.0f}"]
+
+    times = replies.median_times(plain | defended, repeats=9)
+    times.update(replies.median_times(slow_strategies, repeats=1))
+    with busy_process():
+        busy_times = replies.median_times(plain, repeats=7)
+
+    rows = []
+    for name in times:
+        rows.append([name, *_time_cells(times, name), *accuracy_cells[name]])
+    for name in busy_times:
+        rows.append([f"{name}, beside a busy process", *_time_cells(busy_times, name), "", ""])
+    header = ["", "ms", "× FedAvg", "spreads from the geometric median", "extra MB"]
+    print_table(f"aggregate_train, {n} replies of {d:,} parameters", header, rows)
+
+    case = f"aggregate_train, {n} clients"
+    yield Verdict(f"{case}: time over FedAvg's", _over_fedavg(times, "FedGeometricMedian"), limit=0.5, aim=0.3)
+    for name in defended:
+        if "reputation" in name:
+            yield Verdict(f"{case}, {name}", _over_fedavg(times, name), limit=0.5, aim=0.3)
+        else:
+            yield Verdict(f"{case}, {name}", _over_fedavg(times, name), limit=0.75, aim=0.4)
+    yield Verdict(f"{case}, beside a busy process", _over_fedavg(busy_times, "FedGeometricMedian"), limit=1, aim=0.5)
+
+
+def _defended_strategies(f: int, reference: ArrayRecord, audit_folder: str) -> dict[str, FedAvg]:
+    steps = [AdaptiveClipping(f), SpectralFiltering(f), NearestNeighborMixing(f)]
+    return {
+        "with reputation": FedGeometricMedian(reputation=Reputation()),
+        "with reputation, reference and audit": FedGeometricMedian(
+            reputation=Reputation(), reference=lambda server_round, arrays: reference, audit=audit_folder
+        ),
+        "with clip, filter and mix": FedGeometricMedian(pre=steps),
+    }
+
+
+def _over_fedavg(times: Mapping[str, float], name: str) -> float:
+    return times[name] / times["FedAvg"]
+
+
+def _time_cells(times: Mapping[str, float], name: str) -> list[str]:
+    return [f"{1e3 * times[name]:.0f}", f"{_over_fedavg(times, name):.2f}"]
 
 
 def resnet18_shapes() -> Shapes:
+    """Return the shapes of ResNet-18's parameters: convolutions, each with its BatchNorm, and a linear layer."""
     convolutions = [(64, 3, 7, 7)]
-    for narrow, wide in ((64, 64), (64, 128), (128, 256), (256, 512)):
-        convolutions += [(wide, narrow, 3, 3), *[(wide, wide, 3, 3)] * 3, *[(wide, narrow, 1, 1)] * (narrow != wide)]
+    for in_channels, out_channels in ((64, 64), (64, 128), (128, 256), (256, 512)):
+        convolutions.append((out_channels, in_channels, 3, 3))
+        for _ in range(3):
+            convolutions.append((out_channels, out_channels, 3, 3))
+        if in_channels != out_channels:
+            convolutions.append((out_channels, in_channels, 1, 1))  # The shortcut's projection.
+
     shapes: dict[str, tuple[int, ...]] = {}
     for index, shape in enumerate(convolutions):
-        shapes |= {f"conv{index}.weight": shape, f"bn{index}.weight": shape[:1], f"bn{index}.bias": shape[:1]}
-    return shapes | {"fc.weight": (1000, 512), "fc.bias": (1000,)}
+        out_channels = shape[0]
+        shapes[f"conv{index}.weight"] = shape
+        shapes[f"bn{index}.weight"] = (out_channels,)
+        shapes[f"bn{index}.bias"] = (out_channels,)
+    shapes["fc.weight"] = (1000, 512)
+    shapes["fc.bias"] = (1000,)
+    return shapes
 
 
-def _record(row: Tensor, shapes: Shapes, batch_norm: bool) -> ArrayRecord:
-    record = ArrayRecord()
-    for (key, shape), part in zip(shapes.items(), row.split(list(map(math.prod, shapes.values()))), strict=True):
-        record[key] = Array(part.view(shape).numpy())
-        if batch_norm and key.startswith("bn") and key.endswith("bias"):
-            layer = key.removesuffix("bias")
-            record[f"{layer}running_mean"], record[f"{layer}running_var"] = (
-                Array(part.numpy()),
-                Array(part.abs().numpy()),
-            )
-            record[f"{layer}num_batches_tracked"] = Array(np.array([100]))
-    return record
+# Other models
+
+
+def gpt2() -> Iterator[Verdict]:
+    """Compare time and memory with FedAvg's on GPT-2, with 10 clients and reputation."""
+    shapes = _gpt2_shapes()
+    d = _count_parameters(shapes)
+    points, global_model = models_with_outliers(10, d)
+    replies = FixedReplies(points, shapes, batch_norm=False, global_model=global_model)
+    del points, global_model  # The records hold copies, and these take 5 GB.
+
+    strategies = {"with reputation": FedGeometricMedian(reputation=Reputation()), "FedAvg": FedAvg()}
+    times = replies.median_times(strategies, repeats=3)
+    model_bytes = 4 * d
+    copies = {}
+    for name, strategy in strategies.items():
+        extra_bytes = with_extra_memory(replies.start_round(strategy))[1]
+        copies[name] = extra_bytes / model_bytes
+
+    rows = [[name, f"{1e3 * times[name]:.0f}", f"{copies[name]:.2f}"] for name in strategies]
+    print_table(f"aggregate_train, 10 replies of {d:,} parameters", ["", "ms", "extra copies"], rows)
+    time_ratio = _over_fedavg(times, "with reputation")
+    yield Verdict("GPT-2 with reputation: time over FedAvg's", time_ratio, limit=0.5, aim=0.3)
+    yield Verdict("GPT-2 with reputation: extra model copies", copies["with reputation"], limit=2.2, aim=2)
+
+
+def _gpt2_shapes() -> Shapes:
+    # A block has a LayerNorm and two layers for attention, and then a LayerNorm and two layers for its MLP.
+    block_weights = [(768,), (768, 2304), (768, 768), (768,), (768, 3072), (3072, 768)]
+    shapes: dict[str, tuple[int, ...]] = {"tokens": (50257, 768), "positions": (1024, 768)}
+    for block in range(12):
+        for layer, shape in enumerate(block_weights):
+            shapes[f"{block}.{layer}.weight"] = shape
+            shapes[f"{block}.{layer}.bias"] = (shape[-1],)
+    return shapes
+
+
+def small_tensors() -> Iterator[Verdict]:
+    """Compare the time with FedAvg's on 2,000 tiny arrays, where the cost of each array outweighs the arithmetic."""
+    shapes = {f"layer{index}.weight": (16, 16) for index in range(2000)}
+    points = client_models(10, _count_parameters(shapes))
+    replies = FixedReplies(points, shapes, batch_norm=False)
+    times = replies.median_times({"FedGeometricMedian": FedGeometricMedian(), "FedAvg": FedAvg()}, repeats=7)
+    print_times("10 replies of 2,000 tensors of 16 × 16", times)
+    time_ratio = _over_fedavg(times, "FedGeometricMedian")
+    yield Verdict("2,000 small tensors: time over FedAvg's", time_ratio, limit=1, aim=0.5)
