@@ -17,6 +17,7 @@ CORRUPTED_RANK = 3
 
 
 def train(robust: bool) -> float:
+    """Fit a random linear function, and return this rank's last loss. If `robust`, the gradients' median is taken."""
     torch.manual_seed(0)
     teacher = nn.Linear(20, 1).requires_grad_(False)
     model = DistributedDataParallel(nn.Sequential(nn.Linear(20, 32), nn.ReLU(), nn.Linear(32, 1)))
@@ -24,12 +25,15 @@ def train(robust: bool) -> float:
         model.register_comm_hook(None, median_hook)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
 
-    torch.manual_seed(1 + dist.get_rank())
+    torch.manual_seed(1 + dist.get_rank())  # Each rank has its own data.
     for _ in range(80):
         inputs = torch.randn(64, 20)
         loss = nn.functional.mse_loss(model(inputs), teacher(inputs))
         optimizer.zero_grad()
-        (-100 * loss if dist.get_rank() == CORRUPTED_RANK else loss).backward()
+        if dist.get_rank() == CORRUPTED_RANK:
+            (-100 * loss).backward()
+        else:
+            loss.backward()
         optimizer.step()
     return loss.item()
 
@@ -39,8 +43,9 @@ if __name__ == "__main__":
     if os.environ["WORLD_SIZE"] == os.environ["LOCAL_WORLD_SIZE"]:
         os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     dist.init_process_group("gloo")
-    plain, robust = train(robust=False), train(robust=True)
+    plain_loss = train(robust=False)
+    robust_loss = train(robust=True)
     if dist.get_rank() == 0:
-        print(f"final loss with plain DDP: {plain:.4f}")
-        print(f"final loss with median_hook: {robust:.4f}")
+        print(f"final loss with plain DDP: {plain_loss:.4f}")
+        print(f"final loss with median_hook: {robust_loss:.4f}")
     dist.destroy_process_group()

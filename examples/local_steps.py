@@ -15,35 +15,44 @@ from robustagg import Reputation
 from robustagg.distributed import all_reduce_median
 
 CORRUPTED_RANK = 3
+OUTER_STEPS = 15
+LOCAL_STEPS = 20
+
+
+def take_local_steps(model: nn.Module, teacher: nn.Module, optimizer: torch.optim.Optimizer) -> float:
+    """Train the model to imitate the teacher on this rank's own data, and return the last loss."""
+    for _ in range(LOCAL_STEPS):
+        inputs = torch.randn(64, 20)
+        loss = nn.functional.mse_loss(model(inputs), teacher(inputs))
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+    return loss.item()
 
 
 def train() -> None:
+    """Fit a random linear function. Rank 0 prints the last loss and the suspects."""
     torch.manual_seed(0)
     teacher = nn.Linear(20, 1).requires_grad_(False)
     model = nn.Sequential(nn.Linear(20, 32), nn.ReLU(), nn.Linear(32, 1))
-    shared = parameters_to_vector(model.parameters()).detach()
-    inner = torch.optim.AdamW(model.parameters(), lr=0.003)
-    outer = torch.optim.SGD([shared], lr=0.7, momentum=0.5, nesterov=True)
+    shared = parameters_to_vector(model.parameters()).detach()  # The model that all ranks agree on.
+    inner_optimizer = torch.optim.AdamW(model.parameters(), lr=0.003)
+    outer_optimizer = torch.optim.SGD([shared], lr=0.7, momentum=0.5, nesterov=True)
     reputation = Reputation()
 
-    torch.manual_seed(1 + dist.get_rank())
-    for _ in range(15):
-        for _ in range(20):
-            inputs = torch.randn(64, 20)
-            loss = nn.functional.mse_loss(model(inputs), teacher(inputs))
-            inner.zero_grad()
-            loss.backward()
-            inner.step()
+    torch.manual_seed(1 + dist.get_rank())  # Each rank has its own data.
+    for _ in range(OUTER_STEPS):
+        loss = take_local_steps(model, teacher, inner_optimizer)
         # The way back to the shared model serves the outer optimiser as its gradient.
         shared.grad = shared - parameters_to_vector(model.parameters()).detach()
         if dist.get_rank() == CORRUPTED_RANK:
             shared.grad *= -30
         report = all_reduce_median(shared.grad, reputation=reputation)
-        outer.step()
+        outer_optimizer.step()
         vector_to_parameters(shared.clone(), model.parameters())
 
     if dist.get_rank() == 0:
-        print(f"final loss: {loss.item():.4f}")
+        print(f"final loss: {loss:.4f}")
         for rank, reason in report.suspects.items():
             print(f"rank {rank} {reason}")
 

@@ -12,7 +12,10 @@ flwr list --format json | grep -q finished:completed
 """
 
 if __name__ == "__main__":
+    # The second "sh" is the script's $0, and this program's own arguments become its "$@".
+    command = ["sh", "-c", SCRIPT, "sh", *sys.argv[1:]]
     try:
-        sys.exit(run_offline(["sh", "-c", SCRIPT, "sh", *sys.argv[1:]], cwd=Path(__file__).parent))
+        status = run_offline(command, cwd=Path(__file__).parent)
     except KeyboardInterrupt:
-        sys.exit(130)
+        status = 130
+    sys.exit(status)

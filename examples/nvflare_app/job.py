@@ -15,14 +15,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--average", action="store_true", help="use NVFlare's own average")
     parser.add_argument("--out", type=Path, default=Path("results/nvflare"))
-    chosen = parser.parse_args()
+    arguments = parser.parse_args()
 
+    aggregator = None
+    if not arguments.average:
+        aggregator = RobustAggregator(reputation=True, audit=arguments.out / "audit")
     recipe = FedAvgRecipe(
         model=Net(),
         min_clients=SITES,
         num_rounds=4,
         train_script=str(Path(__file__).with_name("client.py")),
         train_args=str(SITES),
-        aggregator=None if chosen.average else RobustAggregator(reputation=True, audit=chosen.out / "audit"),
+        aggregator=aggregator,
     )
-    recipe.execute(SimEnv(num_clients=SITES, workspace_root=str(chosen.out.absolute())))
+    recipe.execute(SimEnv(num_clients=SITES, workspace_root=str(arguments.out.absolute())))

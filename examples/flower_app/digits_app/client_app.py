@@ -10,28 +10,43 @@ from digits_app.task import build_model, fit, load_partition
 app = ClientApp()
 
 
-def prepare(message: Message, context: Context, *, test: bool) -> tuple[nn.Module, Tensor, Tensor]:
-    model = build_model()
-    model.load_state_dict(message.content["arrays"].to_torch_state_dict())
-    node = context.node_config
-    return model.train(not test), *load_partition(int(node["partition-id"]), int(node["num-partitions"]), test=test)
-
-
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    model, inputs, labels = prepare(message, context, test=False)
+    """Train the global model on this node's data, and reply with the result and the site's name."""
+    model = _received_model(message)
+    inputs, labels = _own_data(context, test=False)
     fit(model, inputs, labels)
+
     state = model.state_dict()
-    if int(context.node_config["partition-id"]) < int(context.run_config["num-corrupted"]):
+    partition_id = int(context.node_config["partition-id"])
+    if partition_id < int(context.run_config["num-corrupted"]):
         state = {key: 1000 * torch.randn(value.shape) for key, value in state.items()}
-    content = {"arrays": ArrayRecord(state), "metrics": MetricRecord({"num-examples": len(labels)})}
-    content["about"] = ConfigRecord({"site": f"site-{context.node_config['partition-id']}"})
+    content = {
+        "arrays": ArrayRecord(state),
+        "metrics": MetricRecord({"num-examples": len(labels)}),
+        "about": ConfigRecord({"site": f"site-{partition_id}"}),
+    }
     return Message(RecordDict(content), reply_to=message)
 
 
 @app.evaluate()
 def evaluate(message: Message, context: Context) -> Message:
-    model, inputs, labels = prepare(message, context, test=True)
-    accuracy = (model(inputs).argmax(1) == labels).float().mean().item()
+    """Reply with the global model's accuracy on this node's test data."""
+    model = _received_model(message).eval()
+    inputs, labels = _own_data(context, test=True)
+    predicted = model(inputs).argmax(dim=1)
+    accuracy = (predicted == labels).float().mean().item()
     metrics = MetricRecord({"accuracy": accuracy, "num-examples": len(labels)})
     return Message(RecordDict({"metrics": metrics}), reply_to=message)
+
+
+def _received_model(message: Message) -> nn.Module:
+    model = build_model()
+    model.load_state_dict(message.content["arrays"].to_torch_state_dict())
+    return model
+
+
+def _own_data(context: Context, *, test: bool) -> tuple[Tensor, Tensor]:
+    partition_id = int(context.node_config["partition-id"])
+    partition_count = int(context.node_config["num-partitions"])
+    return load_partition(partition_id, partition_count, test=test)

@@ -14,15 +14,17 @@ def reference(server_round: int, arrays: ArrayRecord) -> ArrayRecord:
     """Train as a client does, on the server's own clean examples."""
     model = build_model()
     model.load_state_dict(arrays.to_torch_state_dict())
-    fit(model, *load_server_examples())
+    inputs, labels = load_server_examples()
+    fit(model, inputs, labels)
     return ArrayRecord(model.state_dict())
 
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
+    """Train for the configured rounds, and print the clients' mean test accuracy."""
     rounds = int(context.run_config["num-server-rounds"])
     nodes = int(context.run_config["num-nodes"])
-    audit = str(context.run_config["audit"]) or None
+    audit = str(context.run_config["audit"]) or None  # An empty setting means no audit.
     strategy = FedGeometricMedian(
         min_available_nodes=nodes, reputation=Reputation(), reference=reference, names="site", audit=audit
     )
