@@ -27,77 +27,151 @@ dist.destroy_process_group()
 """
 
 
-def samples(page, language):
-    return "\n".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+def code_blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if samples(page, "python") and page != TUTORIAL], ids=lambda page: page.name
-)
+def joined_code(page, language):
+    return "\n".join(code_blocks(page, language))
+
+
+# The tutorial's samples are parts of an app, and have a test of their own.
+PAGES_WITH_PYTHON = [page for page in PAGES if code_blocks(page, "python") and page != TUTORIAL]
+
+
+@pytest.mark.parametrize("page", PAGES_WITH_PYTHON, ids=lambda page: page.name)
 def test_the_python_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    code = samples(page, "python")
+    code = joined_code(page, "python")
     if "robustagg.distributed" in code:
         assert run_offline([sys.executable, "-c", ONE_RANK.format(code)], timeout=120) == 0
         return
-    grid = LocalGrid([client(number) for number in range(10)])
-    exec(code, {"grid": grid, "initial_arrays": to_record(MODEL), "initial_parameters": initial_parameters()})
+    # The samples take these names for granted, as a ServerApp has them.
+    namespace = {
+        "grid": LocalGrid([client(number) for number in range(10)]),
+        "initial_arrays": to_record(MODEL),
+        "initial_parameters": initial_parameters(),
+    }
+    exec(code, namespace)
 
 
 def test_the_sample_grid_is_valid(tmp_path):
-    (tmp_path / "grid.toml").write_text(samples(ROOT / "docs" / "experiments.md", "toml"))
-    assert len(Experiment(read_grid(tmp_path / "grid.toml")).run_specs()) == 2 * 3 * 2 * 2 * 3
+    path = tmp_path / "grid.toml"
+    path.write_text(joined_code(ROOT / "docs" / "experiments.md", "toml"))
+    experiment = Experiment(read_grid(path))
+    # The factors are the numbers of values of faulty, seeds, splits, rules and attacks.
+    assert len(experiment.run_specs()) == 2 * 3 * 2 * 2 * 3
+
+
+def anchors_of(page):
+    """Return the anchors that GitHub gives a page's headings."""
+    anchors = []
+    for heading in re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE):
+        without_punctuation = re.sub(r"[^\w -]", "", heading.lower())
+        anchors.append(without_punctuation.replace(" ", "-"))
+    return anchors
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        target = page.parent / path if path else page
+    local_links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8"))
+    for path, anchor in local_links:
+        target = page
+        if path:
+            target = page.parent / path
         assert target.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors_of(target)
+
+
+def run_tutorial_step(command, server_source, folder):
+    """Give the app in `folder` this server, run one of the tutorial's commands there, and return what it printed."""
+    (folder / "my_app" / "digits_app" / "server_app.py").write_text(server_source, "utf-8")
+    _python, *words = shlex.split(command)
+    arguments = [word.replace("$PWD", str(folder)) for word in words]
+    return subprocess.check_output(
+        [sys.executable, *arguments], cwd=folder, text=True, timeout=300, stderr=subprocess.STDOUT
+    )
+
+
+def final_accuracy(log):
+    return float(re.search(r"final accuracy: (\S+)", log)[1])
 
 
 @pytest.mark.xdist_group("ray")
 def test_the_tutorial(tmp_path):
-    stock, change = re.findall(r"^```python\n(.*?)^```", TUTORIAL.read_text("utf-8"), re.M | re.S)
-    commands = [
-        shlex.split(line)[1:] for line in samples(TUTORIAL, "sh").splitlines() if line.startswith("python my_app")
-    ]
-    server = shutil.copytree(ROOT / "examples" / "flower_app", tmp_path / "my_app") / "digits_app" / "server_app.py"
-    imports, line = change.split("\n\n")
-    mended = f"{imports}\n" + re.sub(r"strategy = .*", line.strip(), stock)
-    finished = server.read_text("utf-8")
+    app = shutil.copytree(ROOT / "examples" / "flower_app", tmp_path / "my_app")
+    finished_server = (app / "digits_app" / "server_app.py").read_text("utf-8")
+    stock_server, change = code_blocks(TUTORIAL, "python")
+    imports, strategy_line = change.split("\n\n")
+    mended_server = f"{imports}\n" + re.sub(r"strategy = .*", strategy_line.strip(), stock_server)
+    commands = [line for line in joined_code(TUTORIAL, "sh").splitlines() if line.startswith("python my_app")]
+    honest_command, corrupted_command, mended_command, finished_command = commands
 
-    accuracies, logs = [], []
-    for source, command in zip((stock, stock, mended, finished), commands, strict=True):
-        server.write_text(source, "utf-8")
-        arguments = [sys.executable, *(part.replace("$PWD", str(tmp_path)) for part in command)]
-        logs.append(subprocess.check_output(arguments, cwd=tmp_path, text=True, timeout=300, stderr=subprocess.STDOUT))
-        accuracies.append(float(re.search(r"final accuracy: (\S+)", logs[-1])[1]))
-    assert accuracies[1] < 0.3 < 0.9 < min(accuracies[0], *accuracies[2:])
-    suspects = set(re.findall(r"Suspect node (\d+)", logs[2]))
+    honest_log = run_tutorial_step(honest_command, stock_server, tmp_path)
+    assert final_accuracy(honest_log) > 0.9
+
+    corrupted_log = run_tutorial_step(corrupted_command, stock_server, tmp_path)
+    assert final_accuracy(corrupted_log) < 0.3
+
+    mended_log = run_tutorial_step(mended_command, mended_server, tmp_path)
+    assert final_accuracy(mended_log) > 0.9
+    suspects = set(re.findall(r"Suspect node (\d+)", mended_log))
     assert len(suspects) == 3
-    assert set(re.findall(r"(\d+) +3 +0 +3 +0", logs[2].partition("Nodes in the training rounds")[2])) == suspects
-    assert "without its reference" not in logs[3]
-    assert sorted(re.findall(r"^(\S+) +misbehaves", run_audit(tmp_path / "audit"), re.M)) == [
-        "site-0",
-        "site-1",
-        "site-2",
-    ]
+    _, _, closing_table = mended_log.partition("Nodes in the training rounds")
+    suspects_in_every_round = set(re.findall(r"(\d+) +3 +0 +3 +0", closing_table))
+    assert suspects_in_every_round == suspects
+
+    finished_log = run_tutorial_step(finished_command, finished_server, tmp_path)
+    assert final_accuracy(finished_log) > 0.9
+    assert "without its reference" not in finished_log
+    misbehaving = re.findall(r"^(\S+) +misbehaves", run_audit(tmp_path / "audit"), re.MULTILINE)
+    assert sorted(misbehaving) == ["site-0", "site-1", "site-2"]
+
+
+# A call such as `self._warn("...")` or `notices.once(f"...")`, but not `warnings.warn`.
+LOGGING_CALL = re.compile(r"(?!warnings)([\w.]+\.)?_?(warn|once)\(f?['\"]")
+
+
+def logged_warnings():
+    """Return the text of every warning that the package logs."""
+    messages = []
+    for path in (ROOT / "robustagg").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and LOGGING_CALL.match(ast.unparse(node)):
+                messages.append(text_with_placeholders(node.args[0]))
+    return messages
+
+
+def text_with_placeholders(literal):
+    """Return the text of a string or an f-string in a syntax tree, with %s for each value that it takes in."""
+    parts = [literal]
+    if isinstance(literal, ast.JoinedStr):
+        parts = literal.values
+    text = ""
+    for part in parts:
+        if isinstance(part, ast.Constant):
+            text += part.value
+        else:
+            text += "%s"
+    return text
+
+
+def documented_warnings():
+    """Return the phrases in backticks in the first column of the FAQ's tables."""
+    faq = (ROOT / "docs" / "faq.md").read_text("utf-8")
+    first_cells = re.findall(r"^\| (`.*?) \|", faq, re.MULTILINE)
+    return re.findall(r"`([^`]+)`", "".join(first_cells))
 
 
 def test_every_logged_warning_can_be_looked_up():
-    known = re.findall(
-        r"`([^`]+)`", "".join(re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "faq.md").read_text("utf-8"), re.M))
-    )
-    messages = [
-        "".join(part.value if isinstance(part, ast.Constant) else "%s" for part in getattr(text, "values", [text]))
-        for path in (ROOT / "robustagg").rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
-        if isinstance(node, ast.Call) and re.match(r"(?!warnings)([\w.]+\.)?_?(warn|once)\(f?['\"]", ast.unparse(node))
-        for text in node.args[:1]
-    ]
+    phrases = documented_warnings()
+    messages = logged_warnings()
     assert len(messages) > 20
-    assert not [text for text in messages if not any(start in text.replace("%s.", "MyStrategy.") for start in known)]
+
+    undocumented = []
+    for message in messages:
+        as_in_the_faq = message.replace("%s.", "MyStrategy.")
+        if not any(phrase in as_in_the_faq for phrase in phrases):
+            undocumented.append(message)
+    assert not undocumented

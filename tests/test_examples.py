@@ -1,5 +1,6 @@
 """The demo and every example, run as a user runs them."""
 
+import math
 import re
 import runpy
 import sys
@@ -21,17 +22,21 @@ TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "
 # Two Ray clusters that start at once on two cores can time out.
 @pytest.mark.xdist_group("ray")
 def test_the_demo(tmp_path, capfd):
-    before = set(psutil.Process().children(recursive=True))
+    children_before = set(psutil.Process().children(recursive=True))
     assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
     printed = capfd.readouterr().out
-    clean, fedavg, median, ours = map(float, re.search(r"^15 +(\S+)% +(\S+)% +(\S+)% +(\S+)%", printed, re.M).groups())
-    assert fedavg < 30 < median < ours
-    assert ours > max(90, clean - 3)
-    verdicts = dict(re.findall(r"^(\w+) +(misbehaves|differs) ", printed, re.M))
+
+    last_round = re.search(r"^15 +(\S+)% +(\S+)% +(\S+)% +(\S+)%", printed, re.MULTILINE)
+    uncorrupted, fedavg, median, with_reputation = map(float, last_round.groups())
+    assert fedavg < 30 < median < with_reputation
+    assert with_reputation > 90
+    assert with_reputation > uncorrupted - 3
+
+    verdicts = dict(re.findall(r"^(\w+) +(misbehaves|differs) ", printed, re.MULTILINE))
     assert verdicts == {"Willow": "misbehaves", "Rowan": "misbehaves", "Oak": "differs"}
     assert "Oak" in (tmp_path / "demo-audit" / "report.html").read_text("utf-8")
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
-    assert set(psutil.Process().children(recursive=True)) <= before
+    assert set(psutil.Process().children(recursive=True)) <= children_before
 
 
 def test_the_demo_fails_if_flower_exits_quietly_without_a_result(tmp_path, monkeypatch):
@@ -55,17 +60,19 @@ def test_the_training_loop():
 @pytest.mark.xdist_group("torchrun")
 def test_ddp_with_a_corrupted_rank(capfd):
     assert run_offline([*TORCHRUN, EXAMPLES / "ddp.py"], timeout=240) == 0
-    plain, robust = map(float, re.findall(r"final loss with .*: (\S+)", capfd.readouterr().out))
-    assert not plain < 1e3
-    assert robust < 0.03
+    losses = re.findall(r"final loss with .*: (\S+)", capfd.readouterr().out)
+    plain_loss, robust_loss = map(float, losses)
+    assert math.isnan(plain_loss) or plain_loss >= 1e3
+    assert robust_loss < 0.03
 
 
 @pytest.mark.xdist_group("torchrun")
 def test_local_steps_name_the_corrupted_rank(capfd):
     assert run_offline([*TORCHRUN, EXAMPLES / "local_steps.py"], timeout=240) == 0
     printed = capfd.readouterr().out
-    assert float(re.search(r"final loss: (\S+)", printed)[1]) < 0.01
-    assert re.findall(r"^rank (\d)", printed, re.M) == ["3"]
+    final_loss = float(re.search(r"final loss: (\S+)", printed)[1])
+    assert final_loss < 0.01
+    assert re.findall(r"^rank (\d)", printed, re.MULTILINE) == ["3"]
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.name)

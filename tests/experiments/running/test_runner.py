@@ -28,7 +28,7 @@ attacks = ["crash", { name = "backdoor", target = 1 }]
 [training]
 rounds = 4
 """
-FORMAT_1 = Path(__file__).parents[1] / "format_1"
+STORED_FOLDERS = Path(__file__).parents[1]
 
 
 @pytest.fixture
@@ -65,7 +65,9 @@ def test_from_a_grid_file_to_a_report(tmp_path, capsys):
     assert [row["diverged_at"] for row in rows] == ["1", "", "", ""] * 2
     assert [bool(row["backdoor_success"]) for row in rows] == [False, True] * 4
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
-    assert page.count('src="data:image/png') == page.count("src=") == 2 + 3
+    # There are two plots of curves, and an influence map for each rule and attack that did not diverge at once.
+    assert page.count("src=") == 2 + 3
+    assert page.count('src="data:image/png') == 2 + 3
 
 
 def test_finished_runs_are_kept_and_other_settings_never_mixed_in(tmp_path, trained):
@@ -106,10 +108,13 @@ def test_a_killed_experiment_resumes_with_the_same_results(tmp_path, trained):
         workers = psutil.Process(process.pid).children()
         process.kill()
     psutil.wait_procs(workers, timeout=10)
-    assert not [worker for worker in workers if worker.is_running() and worker.status() != psutil.STATUS_ZOMBIE]
+    survivors = [worker for worker in workers if worker.is_running() and worker.status() != psutil.STATUS_ZOMBIE]
+    assert not survivors
+
     finished = len(load_results(out))
     resumed = run_experiment(grid, out, progress=False)
-    assert 0 < len(trained) == 8 - finished
+    assert finished < 8
+    assert len(trained) == 8 - finished
     assert resumed == run_experiment(grid, tmp_path / "fresh", progress=False)
 
 
@@ -139,13 +144,20 @@ def test_a_users_own_model_data_rule_and_attack(tmp_path, trained):
     assert "<b>" not in page
 
 
+MODEL_TEMPLATE = """
+class Net(nn.Module):
+    def forward(self, x):
+        return {body}
+
+def model(shape, classes):
+    return Net()
+"""
+
+
 def test_a_fingerprint_follows_code_and_state():
     def digest_of(body, scale=1):
         namespace = {"scale": scale, "nn": nn}
-        exec(
-            f"class Net(nn.Module):\n def forward(self, x): return {body}\ndef model(shape, classes): return Net()",
-            namespace,
-        )
+        exec(MODEL_TEMPLATE.format(body=body), namespace)
         return fingerprint(namespace["model"])
 
     assert digest_of("x * scale") == digest_of("x * scale")
@@ -200,7 +212,7 @@ def test_bad_input_gets_one_line_before_any_training(text, message, tmp_path, ca
 
 def test_format_1_files_open_and_resume(tmp_path, trained):
     """The folder was written by the first release. It must never be regenerated."""
-    folder = shutil.copytree(FORMAT_1, tmp_path / "stored")
+    folder = shutil.copytree(STORED_FOLDERS / "format_1", tmp_path / "stored")
     stored = load_results(folder)
     assert [(run.rule, run.attack, run.diverged_at) for run in stored] == [
         ("mean", "crash(value=nan)", 1),
@@ -214,7 +226,7 @@ def test_format_1_files_open_and_resume(tmp_path, trained):
 
 def test_format_2_files_open_and_resume(tmp_path, trained):
     """The folder was written by the first release of this format. It must never be regenerated."""
-    folder = shutil.copytree(FORMAT_1.with_name("format_2"), tmp_path / "stored")
+    folder = shutil.copytree(STORED_FOLDERS / "format_2", tmp_path / "stored")
     stored = load_results(folder)
     on_disk = [json.loads(path.read_text())["run"] for path in (folder / "runs").iterdir()]
     loaded = {run.attack: (list(run.recall), list(run.suspects), run.triggers) for run in stored}
@@ -235,7 +247,7 @@ def test_format_2_files_open_and_resume(tmp_path, trained):
 @pytest.mark.parametrize(("name", "sites"), [("format_2_unchanged", []), ("format_3", ["minority", "majority"])])
 def test_unchanged_rules_are_not_trained_again(tmp_path, trained, name, sites):
     """The folder was written by the first release of this format. It must never be regenerated."""
-    folder = shutil.copytree(FORMAT_1.with_name(name), tmp_path / "stored")
+    folder = shutil.copytree(STORED_FOLDERS / name, tmp_path / "stored")
     stored = load_results(folder)
     assert [list(run.sites) for run in stored] == [sites] * 2
     assert run_experiment(folder / "grid.toml", folder, progress=False) == stored
