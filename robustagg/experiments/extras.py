@@ -3,7 +3,12 @@
 from importlib.util import find_spec
 
 # The names under which pip knows the modules, where they differ.
-_PACKAGE_NAMES = {"sklearn": "scikit-learn", "PIL": "pillow", "charset_normalizer": "charset-normalizer"}
+_PACKAGE_NAMES = {
+    "charset_normalizer": "charset-normalizer",
+    "dateutil": "python-dateutil",
+    "PIL": "pillow",
+    "sklearn": "scikit-learn",
+}
 
 
 class MissingExtra(ImportError):

@@ -21,6 +21,9 @@ from robustagg.experiments.running.training import train
 from robustagg.experiments.running.workers import Progress, run_tasks
 from robustagg.experiments.settings import label_of
 
+REPORT_MODULES = ("jinja2", "matplotlib")
+"""What the report needs. It is written last, so these are checked before any training."""
+
 
 def run_experiment(
     grid: Grid | str | Path, out: str | Path, *, jobs: int = 1, progress: bool = True, ray: str | None = None
@@ -60,7 +63,7 @@ def run_experiment(
         [('mean', 1), ('median', None)]
     """
     check_integer("jobs", jobs, 1)
-    require("matplotlib")
+    require(*REPORT_MODULES)
     from robustagg.experiments.reporting.page import write_page
 
     if not isinstance(grid, Grid):

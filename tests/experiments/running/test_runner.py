@@ -210,6 +210,14 @@ def test_bad_input_gets_one_line_before_any_training(text, message, tmp_path, ca
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize("module", ["jinja2", "matplotlib"])
+def test_a_package_that_the_report_needs_is_asked_for_before_any_training(module, tmp_path, monkeypatch, trained):
+    monkeypatch.setitem(sys.modules, module, None)  # Python then takes it for not installed.
+    with pytest.raises(ImportError, match=rf"needs {module}\. Install robustagg\[experiments\]"):
+        run_experiment(write_grid(tmp_path, GRID), tmp_path / "out")
+    assert not trained
+
+
 def test_format_1_files_open_and_resume(tmp_path, trained):
     """The folder was written by the first release. It must never be regenerated."""
     folder = shutil.copytree(STORED_FOLDERS / "format_1", tmp_path / "stored")
