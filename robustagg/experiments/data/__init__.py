@@ -4,7 +4,7 @@
 `preparation` then turns the reader's arrays into a `Dataset`, and `provenance` keeps what the report says about it.
 
 A table is read in steps. `text` decodes the file, `sheets` finds its header and rows, and `tables` gives each column
-its role. `columns` turns one column into numbers, and `cells` parses the numbers and dates in it.
+its role. `columns` turns one column into numbers, for which `cells` parses numbers and `dates` parses dates.
 """
 
 from robustagg.experiments.data.dataset import Dataset, SitedDataset

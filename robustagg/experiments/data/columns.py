@@ -11,10 +11,10 @@ from robustagg.errors import quote
 from robustagg.experiments.data.cells import (
     detect_decimal_mark,
     normalise_name,
-    parse_dates,
     parse_number,
     strip_common_unit,
 )
+from robustagg.experiments.data.dates import read_dates
 from robustagg.experiments.settings import GridWarning
 
 Column = dict[int, str]
@@ -205,7 +205,7 @@ def _parse_distinct_cells(title: str, cells: Column, conventions: Conventions) -
 
     if 2 * len(numbers) < len(distinct):
         try:
-            dates = parse_dates(distinct, conventions.date_order)
+            dates = read_dates(distinct, conventions.date_order)
         except ValueError as error:
             raise ValueError(f"the column {quote(title)} {error}") from None
         if dates:

@@ -10,8 +10,9 @@ import numpy as np
 
 from robustagg.errors import check_integer, quote
 from robustagg.experiments.data.benchmarks import benchmark_class_names, read_benchmark
-from robustagg.experiments.data.cells import DATE_ORDERS, DECIMAL_MARKS
+from robustagg.experiments.data.cells import DECIMAL_MARKS
 from robustagg.experiments.data.dataset import Dataset, Examples, RawData
+from robustagg.experiments.data.dates import DATE_ORDERS
 from robustagg.experiments.data.images import read_image_folders
 from robustagg.experiments.data.preparation import prepare_arrays, prepare_table
 from robustagg.experiments.data.tables import TableOptions, read_table
