@@ -13,6 +13,20 @@ _NUMERIC_DATE = re.compile(r"(\d{1,4})[./-] ?(\d{1,2})[./-] ?(\d{1,4})\.?(?P<tim
 # A year from 1800 to 2199, or a date such as 31-Jan-24.
 _HAS_YEAR = re.compile(r"\b(1[89]|2[01])\d\d|\d[ -][A-Za-z]{3,9}[ -]\d\d\b")
 _FULL_YEAR = re.compile(r"\d{4}")
+# A time and a zone's name, if an offset follows: "10:00 GMT" in "10:00 GMT+0300".
+_TIME_AND_ZONE_NAME = re.compile(
+    r"(?P<time>:\d\d(\.\d+)?|\d ?[AaPp][Mm])[ ,]*(?![AP]M\b)[A-Z]{1,5} *(?=[+-][\d:]+(\s|$))"
+)
+# The zone's long name that JavaScript puts after the offset, as in "GMT+0300 (Moscow Standard Time)".
+_COMMENT_AFTER_OFFSET = re.compile(r"(?<=[+-]\d{4}) \([^()]*\)$")
+# Two times of day with a dash between them, at the end of a cell. Both have seconds, or neither has.
+_SPAN_OF_HOURS = re.compile(
+    r"(?<= )(?P<start>\d?\d:\d\d(?P<seconds>:\d\d)?)(?P<end> ?[-–] ?([01]?\d|2[0-4]):\d\d(?(seconds):\d\d))$"
+)
+# The offsets that a zone west of Greenwich can have, down to -12:00.
+_WESTERN_OFFSET = re.compile(r"-((0?\d|1[01]):\d\d|12:00)")
+_LOWEST_OFFSET_SECONDS = -12 * 3600
+_HIGHEST_OFFSET_SECONDS = 14 * 3600
 # dateutil takes from here whatever a text leaves out, so this year shows that the text had none.
 _DEFAULT_DATE = datetime(1, 1, 1)
 _SECONDS_PER_DAY = 86_400
@@ -21,6 +35,9 @@ _DAYS_IN_HALF_A_CENTURY = 50 * 365.25
 
 def read_dates(cells: Collection[str], order: str | None) -> dict[str, float]:
     """Parse a column's distinct cells as dates, all with the same order of day, month and year.
+
+    A date may have a time. An offset has its everyday meaning, so GMT+3 is ahead of UTC, and a cell with an offset
+    that no zone has is not a date. A span of hours, such as 14:00-22:00, counts from its start.
 
     Args:
         cells: The distinct cells.
@@ -36,13 +53,26 @@ def read_dates(cells: Collection[str], order: str | None) -> dict[str, float]:
     if not candidates:
         return {}
     require("dateutil")
-    readings = [_parse_dates_in_order(candidates, tried) for tried in _orders_to_try(candidates, order)]
+    text_by_cell = _cut_spans_to_their_start(candidates)
+    readings = [_parse_dates_in_order(text_by_cell, tried) for tried in _orders_to_try(candidates, order)]
     best = max(readings, key=len)
     if 2 * len(best) < len(cells):
         return {}
     _check_order_is_clear(cells, best, readings)
     _check_century_is_clear(best)
     return best
+
+
+def _cut_spans_to_their_start(cells: list[str]) -> dict[str, str]:
+    """Return each cell's text without the end of its span of hours, if the column holds spans.
+
+    Alone, 08:00-10:00 could be a time with an offset. It is a span if another cell's end cannot be an offset.
+    """
+    matches = [_SPAN_OF_HOURS.search(cell) for cell in cells]
+    ends = [match["end"] for match in matches if match is not None]
+    if all(_WESTERN_OFFSET.fullmatch(end) for end in ends):
+        return {cell: cell for cell in cells}
+    return {cell: _SPAN_OF_HOURS.sub(r"\g<start>", cell) for cell in cells}
 
 
 def _orders_to_try(cells: list[str], order: str | None) -> Sequence[str]:
@@ -74,13 +104,13 @@ def _check_century_is_clear(days: dict[str, float]) -> None:
         raise ValueError("holds dates whose century is in doubt; write their years in full")
 
 
-def _parse_dates_in_order(cells: list[str], order: str) -> dict[str, float]:
+def _parse_dates_in_order(text_by_cell: dict[str, str], order: str) -> dict[str, float]:
     """Return the days since 1970 of the cells that are dates. A time without a zone counts as UTC."""
     days = {}
-    for cell in cells:
+    for cell, text in text_by_cell.items():
         try:
-            moment = _parse_datetime(cell, order)
-        except (ValueError, OverflowError):
+            moment = _parse_datetime(text, order)
+        except (ValueError, ArithmeticError):  # Very long numbers overflow inside dateutil.
             continue
         if moment.year == _DEFAULT_DATE.year:
             continue
@@ -112,5 +142,16 @@ def _parse_numeric_date(numbers: Sequence[str], order: str) -> datetime:
 def _parse_with_dateutil(text: str) -> datetime:
     from dateutil.parser import parse
 
-    # A zone that has a name but no offset counts as UTC.
-    return parse(text, default=_DEFAULT_DATE, tzinfos=lambda _name, offset: offset or 0)
+    text = _COMMENT_AFTER_OFFSET.sub("", text)
+    # After a zone's name, dateutil reverses an offset's sign as POSIX does, or drops the offset. A bare one is safe.
+    text = _TIME_AND_ZONE_NAME.sub(r"\g<time> ", text)
+    return parse(text, default=_DEFAULT_DATE, tzinfos=_checked_offset)
+
+
+def _checked_offset(_zone_name: str | None, offset_seconds: int | None) -> int:
+    """Return the offset from UTC that dateutil is to use. A zone that has a name but no offset counts as UTC."""
+    if offset_seconds is None:
+        return 0
+    if not _LOWEST_OFFSET_SECONDS <= offset_seconds <= _HIGHEST_OFFSET_SECONDS:
+        raise ValueError("no time zone has this offset")
+    return offset_seconds
