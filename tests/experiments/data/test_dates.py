@@ -66,3 +66,8 @@ def test_an_impossible_offset_or_time_is_named_with_its_row(ending, tmp_path):
     (tmp_path / "t.csv").write_text("\n".join(rows))
     with pytest.raises(ValueError, match=r"row 3, column 'when' holds '2020-02-14.*is not a date as the others are"):
         load_data(tmp_path / "t.csv", label="y")
+
+
+def test_an_impossible_month_is_no_date():
+    """dateutil 2.8.1 raises TypeError here, which is why it is not admitted."""
+    assert read_dates(["2020 31"], "dmy") == {}
