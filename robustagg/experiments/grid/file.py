@@ -87,8 +87,9 @@ def _build_grid(table: dict[str, Any], folder: Path) -> Grid:
     if "rules" not in table:
         raise ValueError(f"rules must be given; choose from {', '.join(CATALOGUES['rules'])}")
 
-    for axis in CATALOGUES.keys() & arguments.keys():
-        arguments[axis] = _read_axis(axis, table[axis])
+    for axis in CATALOGUES:
+        if axis in table:
+            arguments[axis] = _read_axis(axis, table[axis])
     arguments["training"] = _construct(Training, table.get("training", {}), "training")
     if "data" in table:
         arguments["data"] = _resolve_data_path(table["data"], folder)

@@ -210,6 +210,18 @@ def test_bad_input_gets_one_line_before_any_training(text, message, tmp_path, ca
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("text", "first_error"),
+    [
+        ('splits = ["x"]\nattacks = ["x"]\nrules = ["x"]', "unknown rule name"),
+        ('splits = ["x"]\nattacks = ["x"]\nrules = ["mean"]', "unknown attack name"),
+    ],
+)
+def test_of_several_errors_the_same_one_always_comes_first(text, first_error, tmp_path):
+    with pytest.raises(ValueError, match=first_error):
+        read_grid(write_grid(tmp_path, text))
+
+
 @pytest.mark.parametrize("module", ["jinja2", "matplotlib"])
 def test_a_package_that_the_report_needs_is_asked_for_before_any_training(module, tmp_path, monkeypatch, trained):
     monkeypatch.setitem(sys.modules, module, None)  # Python then takes it for not installed.
