@@ -47,9 +47,11 @@ class _Corruption:
         rule: Callable[[Tensor], Any] = aggregate,
         seed: int = 0,
     ) -> None:
+        if isinstance(nodes, str):
+            raise TypeError(f"nodes must be a number or a list of ids, got the string {quote(nodes)}; put it in a list")
         if isinstance(nodes, Collection):
             given_ids = nodes
-            wanted = len(nodes)
+            wanted = 0
         else:
             check_integer("nodes", nodes, 0)
             given_ids = ()
@@ -63,7 +65,7 @@ class _Corruption:
                 f"attack must not need poisoned data, which only a client can train on, got {quote(attack)}"
             )
         self.nodes = set(given_ids)
-        self._wanted = wanted  # How many nodes to corrupt.
+        self._wanted = wanted  # How many nodes to choose from the replies.
         self._generator = torch.Generator().manual_seed(seed)
         self._model: Arrays = {}  # The global model, as it was last sent to the clients.
         self._start: Tensor | None = None  # Its flat parameters, as of the last round that had usable replies.
@@ -99,7 +101,7 @@ class _Corruption:
 
     def _choose_nodes(self, replies: Mapping[Any, Arrays]) -> None:
         """Add the lowest ids that replied to `nodes`, until it holds as many as were asked for."""
-        missing = self._wanted - len(self.nodes)
+        missing = max(self._wanted - len(self.nodes), 0)
         candidates = sorted(replies.keys() - self.nodes)
         self.nodes.update(candidates[:missing])
 

@@ -73,3 +73,22 @@ def test_schedules_and_disguises_reach_flower():
 def test_absent_nodes_send_nothing():
     arrays = to_arrays(run(CorruptedNodes(FedAvg(), attacks.Absent(), 2), CLIENTS).arrays)
     np.testing.assert_allclose(flat(arrays), flat(MODEL) + HONEST_STEP, atol=1e-5)
+
+
+def test_an_id_that_is_listed_twice_is_one_node():
+    strategy = CorruptedNodes(FedGeometricMedian(), attacks.Crash(), [103, 103])
+    result = run(strategy, CLIENTS)
+    assert strategy.nodes == {103}
+    assert result.train_metrics_clientapp[1]["rejected-node-ids"] == [103]
+
+
+def test_nodes_that_the_user_adds_bring_no_others_with_them():
+    strategy = CorruptedNodes(FedGeometricMedian(), attacks.Crash(), 1)
+    strategy.nodes.update({103, 104})
+    run(strategy, CLIENTS)
+    assert strategy.nodes == {103, 104}
+
+
+def test_a_lone_string_is_not_taken_for_its_characters():
+    with pytest.raises(TypeError, match="put it in a list"):
+        LegacyCorruptedNodes(LegacyFedAvg(), attacks.Crash(), "103")
