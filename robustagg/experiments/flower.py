@@ -276,6 +276,7 @@ class LegacyCorruptedNodes(_Corruption, LegacyStrategy):
 
     def aggregate_fit(self, server_round: int, results: Any, failures: Any) -> Any:
         """Corrupt the chosen nodes' results, and return what the wrapped strategy makes of all the results."""
+        results = list(results)
         arrays_by_node = {proxy.cid: by_position(result.parameters.tensors) for proxy, result in results}
         forged = self._forge_replies(server_round, arrays_by_node)
 

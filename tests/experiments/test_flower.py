@@ -92,3 +92,13 @@ def test_nodes_that_the_user_adds_bring_no_others_with_them():
 def test_a_lone_string_is_not_taken_for_its_characters():
     with pytest.raises(TypeError, match="put it in a list"):
         LegacyCorruptedNodes(LegacyFedAvg(), attacks.Crash(), "103")
+
+
+def test_the_legacy_results_may_be_an_iterator():
+    class GivenAnIterator(LegacyCorruptedNodes):
+        def aggregate_fit(self, server_round, results, failures):
+            return super().aggregate_fit(server_round, iter(results), failures)
+
+    fedavg = LegacyFedAvg(initial_parameters=initial_parameters(), inplace=False)
+    arrays, _ = run_legacy(GivenAnIterator(fedavg, attacks.Absent(), 2), CLIENTS)
+    np.testing.assert_allclose(flat(arrays), flat(MODEL) + HONEST_STEP, atol=1e-5)
