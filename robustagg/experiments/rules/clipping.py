@@ -38,5 +38,5 @@ class CenteredClipping(Rule):
             offsets = updates - centre
             clipping_factors = (self.tau / offsets.norm(dim=1)).clamp(max=1)
             centre = centre + clipping_factors @ offsets / len(updates)
-        self._last = centre
+        self._last = centre.detach()  # Otherwise each round's autograd graph would keep all earlier ones alive.
         return Combination(centre)

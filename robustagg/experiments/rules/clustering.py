@@ -37,7 +37,7 @@ class FLAME(RandomRule):
         in_majority = _majority_cluster(1 - cosine_similarities(updates))
         mean, influence = masked_mean(updates, in_majority, _clipping_factors(norms, median_norm))
 
-        noise_std = self.noise * float(median_norm)
+        noise_std = self.noise * float(median_norm.detach())
         noise = torch.randn(mean.shape, generator=self._get_generator()).to(mean)
         return Combination(mean + noise_std * noise, influence)
 
@@ -107,7 +107,7 @@ def _majority_cluster(distances: Tensor) -> Tensor:
     if n == 1:
         return torch.ones(1, dtype=torch.bool, device=distances.device)
     rows, columns = torch.triu_indices(n, n, offset=1)
-    condensed_distances = distances[rows, columns].cpu().numpy()
+    condensed_distances = distances[rows, columns].detach().cpu().numpy()
 
     # The linkage matrix has a row for each merge, in order of distance.
     merges = linkage(condensed_distances, "single")

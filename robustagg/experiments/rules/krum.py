@@ -116,7 +116,7 @@ class MDA(Rule):
         return f
 
     def _combine(self, updates: Tensor, f: int) -> Combination:
-        distances = _pairwise_squared_distances(updates).cpu().numpy()
+        distances = _pairwise_squared_distances(updates.detach()).cpu().numpy()
         _, removed = _minimise_diameter(distances, f)
         is_kept = [index not in removed for index in range(len(updates))]
         return masked_mean(updates, torch.tensor(is_kept, device=updates.device))

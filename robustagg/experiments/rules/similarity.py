@@ -48,7 +48,7 @@ class FoolsGold(Rule):
             finite_ids = [ids[index] for index in finite_indices]
             for client_id, update in zip(finite_ids, finite_updates, strict=True):
                 # Do not add in place: copies of this rule share the tensors.
-                self._sums[client_id] = self._sums.get(client_id, 0) + update
+                self._sums[client_id] = self._sums.get(client_id, 0) + update.detach()
             sums = torch.stack([self._sums[client_id] for client_id in finite_ids])
             return weighted_sum(finite_updates, _foolsgold_weights(sums))
 

@@ -22,7 +22,7 @@ class CAF(Rule):
     def _combine(self, updates: Tensor, f: int) -> Combination:
         rows = updates.double()
         # The triangular factor of a QR factorisation holds the same points in n coordinates, and not in d.
-        points = torch.linalg.qr(rows.T, mode="r").R.T
+        points = torch.linalg.qr(rows.detach().T, mode="r").R.T
         weights = spectral_shares(points, f)
         mean = weights @ rows
         return Combination(mean.to(updates.dtype), weights)

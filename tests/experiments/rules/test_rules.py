@@ -1,5 +1,6 @@
 """The comparison rules against Flower's own, and against their definitions."""
 
+import copy
 from itertools import combinations
 
 import numpy as np
@@ -90,6 +91,17 @@ def test_every_robust_rule_survives_far_and_crashed_clients(name, value):
     updates[:F] = value
     rule = CATALOGUES["rules"][name]()
     assert rule(updates, F).value.norm() < 20
+
+
+@pytest.mark.parametrize("name", sorted(CATALOGUES["rules"].keys() - {"server-alone"}))
+def test_every_rule_takes_updates_that_require_gradients(name):
+    rule = CATALOGUES["rules"][name]()
+    twin = CATALOGUES["rules"][name]()
+    for _ in range(2):
+        value = rule(POINTS.clone().requires_grad_(), F).value
+        torch.testing.assert_close(value.detach(), twin(POINTS, F).value)
+        # An adaptive attack copies the rule, which fails if its state is tied to an autograd graph.
+        rule = copy.deepcopy(rule)
 
 
 def mixed_round(seed):
