@@ -26,7 +26,8 @@ class AdaptiveMimic(ConfigurableAttack):
     """The attackers all copy one honest client: the one that, in the first rounds, lay furthest along the direction in
     which the honest updates differ most.
 
-    That direction is their top principal component. From Karimireddy, He and Jaggi (2022).
+    That direction is their top principal component. Updates with NaN or inf are left out. From Karimireddy, He
+    and Jaggi (2022).
 
     Args:
         warm_up: The number of rounds of attack in which the choice of client can still change.
@@ -40,23 +41,36 @@ class AdaptiveMimic(ConfigurableAttack):
     def forge(self, known: Knowledge) -> Tensor:
         history = history_of(self)
         notes = history.notes
-        n_honest = len(known.honest)
-        honest_ids = list(_client_ids(history, n_honest))[:n_honest]
-        offsets = known.honest - known.honest.mean(0)
+        ids = _client_ids(history, len(known.honest))
+        finite_indices = known.honest.isfinite().all(dim=1).nonzero().flatten().tolist()
+        if not finite_indices:
+            return known.honest[0]
+        honest = known.honest[finite_indices]
+        honest_ids = [ids[index] for index in finite_indices]
+        offsets = honest - honest.mean(0)
 
-        rounds_seen = notes.get("rounds", 0)
-        if rounds_seen < self.warm_up:
-            notes["rounds"] = rounds_seen + 1
-            # "seen" stacks the offsets of all warm-up rounds, and "owners" has the client id of each of its rows.
-            notes["owners"] = notes.get("owners", []) + honest_ids
-            notes["seen"] = torch.cat([notes.get("seen", offsets[:0]), offsets])
-            notes["victim"], notes["direction"] = _choose_victim(notes["seen"], notes["owners"])
-
+        self._learn_during_warm_up(notes, offsets, honest_ids)
+        if "victim" not in notes:
+            return honest[0]
         if notes["victim"] in honest_ids:
-            return known.honest[honest_ids.index(notes["victim"])]
+            return honest[honest_ids.index(notes["victim"])]
         # When clients are sampled, the victim is often away. The client that is furthest on its side stands in.
         projections = offsets @ notes["direction"]
-        return known.honest[int(projections.argmax())]
+        return honest[int(projections.argmax())]
+
+    def _learn_during_warm_up(self, notes: dict[str, Any], offsets: Tensor, honest_ids: list[Hashable]) -> None:
+        """Choose the victim anew with this round's offsets. A round whose squares overflow does not count."""
+        rounds_seen = notes.get("rounds", 0)
+        if rounds_seen >= self.warm_up:
+            return
+        squared_norms = offsets.square().sum(dim=1)
+        if not squared_norms.isfinite().all():
+            return
+        notes["rounds"] = rounds_seen + 1
+        # "seen" stacks the offsets of all warm-up rounds, and "owners" has the client id of each of its rows.
+        notes["owners"] = notes.get("owners", []) + honest_ids
+        notes["seen"] = torch.cat([notes.get("seen", offsets[:0]), offsets])
+        notes["victim"], notes["direction"] = _choose_victim(notes["seen"], notes["owners"])
 
 
 def _choose_victim(offsets: Tensor, owner_ids: Sequence[Hashable]) -> tuple[Hashable, Tensor]:

@@ -80,7 +80,10 @@ class RightAngledPush(SlowPush):
     def _direction(self, running_mean: Tensor, visible: Tensor) -> Tensor:
         rows = visible.double()
         vector = running_mean.double()
-        coefficients = torch.linalg.pinv(rows @ rows.T, hermitian=True) @ (rows @ vector)
+        gram = rows @ rows.T
+        if not gram.isfinite().all():
+            return running_mean  # Training has diverged, and the updates span nothing that can be computed.
+        coefficients = torch.linalg.pinv(gram, hermitian=True) @ (rows @ vector)
         orthogonal_part = vector - coefficients @ rows
         if orthogonal_part.norm() <= _ROUNDING_TOLERANCE * vector.norm():
             # In the first round the running mean lies in the span, and only rounding error is left.

@@ -59,6 +59,18 @@ def test_closed_forms(attack, expected):
     np.testing.assert_allclose(attack(HONEST, 4), np.tile(expected, (4, 1)))
 
 
+@pytest.mark.parametrize("attack_class", ATTACK_CLASSES)
+@pytest.mark.parametrize("value", [torch.nan, torch.inf, 1e30])
+@pytest.mark.parametrize("spoilt_rows", [1, 13])
+def test_no_attack_raises_when_training_diverges(attack_class, value, spoilt_rows):
+    honest = HONEST.float()
+    honest[:spoilt_rows] *= value
+    attack = attack_class()
+    for updates in (honest, HONEST.float(), honest):
+        forged = attack(updates, 2, own=updates[:2], rule=lambda rows: rows.mean(0))
+        assert forged.shape == (2, 30)
+
+
 def test_gaussian_noise_is_independent_and_seeded():
     honest = torch.zeros(1, 9999)
     first = attacks.Gaussian(3)(honest, 2, generator=seeded(0))
@@ -166,6 +178,16 @@ def test_adaptive_mimic_keeps_the_victim_of_its_warm_up():
     victim = np.abs(left_singular_vectors[:, 0]).argmax()
     for honest in (HONEST, 2 * HONEST, HONEST.flip(0)):
         assert torch.equal(attack(honest, 2)[1], honest[victim])
+
+
+def test_adaptive_mimic_chooses_among_the_finite_clients():
+    attack = attacks.AdaptiveMimic(warm_up=1)
+    left_singular_vectors, _, _ = np.linalg.svd(HONEST.numpy() - MEAN)
+    victim = np.abs(left_singular_vectors[:, 0]).argmax()
+    with_a_crash = torch.cat([torch.full((1, 30), torch.nan), HONEST])
+
+    attack(with_a_crash * torch.nan, 2)  # A round with nothing to learn from does not use up the warm-up.
+    assert torch.equal(attack(with_a_crash, 2)[0], HONEST[victim])
 
 
 def test_drift_keeps_its_signs_and_follows_the_last_step():
