@@ -147,10 +147,10 @@ def _plot_by_rule(summaries: Summaries) -> _Plot:
     """Draw a panel for each rule, with its curves under no attack and under its worst attack."""
     panels = {}
     for rule, summary in summaries.items():
-        panel = {}
+        panel = []
         if NO_ATTACK in summary.runs:
-            panel[_NO_ATTACKER_STYLE] = summary.runs[NO_ATTACK]
-        panel[_WORST_ATTACK_STYLE] = summary.runs[summary.worst_attack]
+            panel.append((_NO_ATTACKER_STYLE, summary.runs[NO_ATTACK]))
+        panel.append((_WORST_ATTACK_STYLE, summary.runs[summary.worst_attack]))
         panels[f"{rule}\nworst: {summary.worst_attack}"] = panel
     legend = {"no attacker": _NO_ATTACKER_STYLE, "worst attack": _WORST_ATTACK_STYLE}
     return _Plot(draw_accuracy_curves(panels), legend)
@@ -159,11 +159,11 @@ def _plot_by_rule(summaries: Summaries) -> _Plot:
 def _plot_by_attack(summaries: Summaries) -> _Plot:
     """Draw a panel for each attack, with a curve for each rule."""
     legend = {rule: line_style(index) for index, rule in enumerate(summaries)}
-    panels: dict[str, dict[LineStyle, list[Run]]] = {}
+    panels: dict[str, list[tuple[LineStyle, list[Run]]]] = {}
     for rule, summary in summaries.items():
         for attack, runs in summary.runs.items():
-            panel = panels.setdefault(attack, {})
-            panel[legend[rule]] = runs
+            panel = panels.setdefault(attack, [])
+            panel.append((legend[rule], runs))
     return _Plot(draw_accuracy_curves(panels), legend)
 
 

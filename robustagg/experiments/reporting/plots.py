@@ -3,6 +3,7 @@
 The pictures hold no legend. The page gives it as text, which can wrap.
 """
 
+import colorsys
 import io
 import math
 import textwrap
@@ -33,6 +34,8 @@ _AXES_WIDTH = 0.8
 _COLOUR_COUNT = 10
 """The length of matplotlib's default colour cycle."""
 _DASH_PATTERNS = ("solid", "dashed", "dotted")
+_HUE_STEP = (math.sqrt(5) - 1) / 2
+"""Steps of the golden ratio around the colour wheel never return to a hue, and keep neighbours far apart."""
 _FEWEST_POINTS_WITHOUT_MARKERS = 3
 _DIVERGENCE_MARK_ACCURACY = 3
 """The height, in percent, of the cross that marks a diverged run."""
@@ -47,14 +50,21 @@ class LineStyle(NamedTuple):
     dashes: str
 
 
-Panel = Mapping[LineStyle, Sequence[Run]]
+Panel = Sequence[tuple[LineStyle, Sequence[Run]]]
 """The curves of one plot. Each has its style, and the runs (one for each seed) that it averages."""
 
 
 def line_style(index: int) -> LineStyle:
-    """Return the style of a plot's `index`-th curve. Each time that the colours run out, the dashes change."""
+    """Return the style of a plot's `index`-th curve.
+
+    Each time that matplotlib's colours run out, the dashes change. Once those run out too, each curve gets a new hue.
+    """
     cycle, colour_index = divmod(index, _COLOUR_COUNT)
-    colour = matplotlib.colors.to_hex(f"C{colour_index}")
+    if cycle < len(_DASH_PATTERNS):
+        colour = matplotlib.colors.to_hex(f"C{colour_index}")
+    else:
+        hue = (index * _HUE_STEP) % 1
+        colour = matplotlib.colors.to_hex(colorsys.hsv_to_rgb(hue, 0.9, 0.6))
     dashes = _DASH_PATTERNS[cycle % len(_DASH_PATTERNS)]
     return LineStyle(colour, dashes)
 
@@ -83,7 +93,7 @@ def draw_accuracy_curves(panels: Mapping[str, Panel]) -> bytes:
             if index % columns == 0:
                 axes.set_ylabel("test accuracy, %")
             axes.grid(alpha=0.3)
-            for style, runs in panel.items():
+            for style, runs in panel:
                 _draw_curve(axes, style, runs)
         png = io.BytesIO()
         figure.savefig(png, format="png", dpi=100)

@@ -7,7 +7,7 @@ import re
 import pytest
 
 from robustagg.experiments import Grid, Run, Training, attacks, rules, run_experiment, splits
-from robustagg.experiments.reporting.page import write_page
+from robustagg.experiments.reporting.page import _plot_by_attack, write_page
 from robustagg.experiments.reporting.spreadsheets import write_csv_files
 from robustagg.experiments.reporting.summaries import summarise_by_rule
 from robustagg.experiments.reporting.terminal import terminal_table
@@ -159,6 +159,12 @@ def test_a_long_table_of_sites_is_folded(tmp_path):
     sites = {f"site {number}": 0.5 for number in range(40)}
     page = render_page([make_run("a", "none", 0.5, sites=sites)], tmp_path)
     assert re.search(r"<details>\s*<summary>With no attacker", page)
+
+
+def test_many_rules_each_get_a_line_style_of_their_own():
+    runs = [make_run(f"rule {number}", "ipm", 0.5) for number in range(70)]
+    plot = _plot_by_attack(summarise_by_rule(runs))
+    assert len(set(plot.legend.values())) == 70
 
 
 def test_a_sites_name_stays_text(tmp_path):
