@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from robustagg import __version__
-from robustagg.experiments.extras import MissingExtra
+from robustagg.experiments.extras import MissingExtra, require
 from robustagg.experiments.running.workers import usable_cores
 from robustagg.experiments.settings import GridWarning
 from robustagg.files import ignore_closed_output
@@ -141,16 +141,19 @@ def _add_experiment(commands: _Subparsers) -> None:
 
 
 def _run_experiment(options: argparse.Namespace) -> None:
-    from robustagg.experiments.grid.file import write_starter
+    from robustagg.experiments.grid.definition import find_baselines
+    from robustagg.experiments.grid.file import read_grid, write_starter
     from robustagg.experiments.reporting.terminal import terminal_table
-    from robustagg.experiments.running.runner import run_experiment
+    from robustagg.experiments.running.runner import REPORT_MODULES, run_experiment
 
     if options.init:
         write_starter(options.grid)
         print(f"Wrote {options.grid}. Edit it, and then run it with --out DIR in place of --init.")
         return
-    runs = run_experiment(options.grid, options.out, jobs=options.jobs, ray=options.ray)
-    print(terminal_table(runs))
+    require(*REPORT_MODULES)  # Reading a grid may import a user's model, which may need the extra too.
+    grid = read_grid(options.grid)
+    runs = run_experiment(grid, options.out, jobs=options.jobs, ray=options.ray)
+    print(terminal_table(runs, find_baselines(grid)))
     print(f"\nWrote report.html, results.csv, sites.csv and curves.csv to {options.out}")
 
 

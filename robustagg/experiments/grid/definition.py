@@ -17,12 +17,13 @@ import torch
 from torch import nn
 
 from robustagg.errors import check_integer, check_number, list_some, quote
-from robustagg.experiments.attacks import Backdoor
+from robustagg.experiments.attacks import Absent, Backdoor
 from robustagg.experiments.data import Dataset, SitedDataset, load_data
 from robustagg.experiments.grid.models import check_model, find_model
+from robustagg.experiments.rules import Mean
 from robustagg.experiments.rules.base import Rule
 from robustagg.experiments.running.population import partition_data
-from robustagg.experiments.settings import ADDED, GridWarning, Settings, label_of
+from robustagg.experiments.settings import ADDED, NO_ATTACK, GridWarning, Settings, label_of
 from robustagg.experiments.splits import IID, Shifted, Sites
 
 Axis = Sequence[Any] | Mapping[str, Any]
@@ -230,6 +231,33 @@ class Experiment:
         # Building a model draws random numbers, which must not disturb the caller's.
         with torch.random.fork_rng(devices=[]):
             check_model(self.build_model(), self.data.train_inputs[:2], self.data.classes)
+
+
+class Baselines(NamedTuple):
+    """The labels under which a grid holds what its report compares with. The defaults are the usual labels.
+
+    A user may give any item any label, so a label alone does not say what a run was.
+
+    Attributes:
+        mean: The labels of the rule `Mean()`.
+        no_attack: Those of the attack None, under which every client is honest.
+        absent: Those of the attack `Absent()`, under which the honest clients train alone.
+    """
+
+    mean: tuple[str, ...] = ("mean",)
+    no_attack: tuple[str, ...] = (NO_ATTACK,)
+    absent: tuple[str, ...] = ("absent",)
+
+
+def find_baselines(grid: Grid) -> Baselines:
+    """Return the labels that a valid grid gives the mean, no attack, and the attack in which the faulty stay away."""
+    rules = _label_axis("rules", grid.rules)
+    attacks = _label_axis("attacks", grid.attacks)
+    return Baselines(
+        mean=tuple(label for label, rule in rules.items() if rule == Mean()),
+        no_attack=tuple(label for label, attack in attacks.items() if attack is None),
+        absent=tuple(label for label, attack in attacks.items() if attack == Absent()),
+    )
 
 
 def unique_labels(axis_name: str, pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:

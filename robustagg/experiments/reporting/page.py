@@ -13,6 +13,7 @@ from pathlib import Path
 import jinja2
 
 from robustagg import __version__
+from robustagg.experiments.grid.definition import Baselines
 from robustagg.experiments.reporting.background import Background
 from robustagg.experiments.reporting.page_tables import (
     Table,
@@ -31,15 +32,14 @@ from robustagg.experiments.reporting.plots import (
 )
 from robustagg.experiments.reporting.results import Run
 from robustagg.experiments.reporting.summaries import (
-    ABSENT,
     TIE_DEFINITION,
+    USUAL_BASELINES,
     Summaries,
     baseline_rule,
     summarise_by_setting,
     unique_names,
     verdicts,
 )
-from robustagg.experiments.settings import NO_ATTACK
 
 _NO_ATTACKER_STYLE = LineStyle("#777777", "solid")
 _WORST_ATTACK_STYLE = LineStyle("#d62728", "solid")
@@ -82,7 +82,11 @@ class _SettingReport:
 
 
 def write_page(
-    runs: Sequence[Run], settings: Mapping[str, object], path: Path, background: Background | None = None
+    runs: Sequence[Run],
+    settings: Mapping[str, object],
+    path: Path,
+    background: Background | None = None,
+    baselines: Baselines = USUAL_BASELINES,
 ) -> None:
     """Write the HTML report of these runs.
 
@@ -91,9 +95,10 @@ def write_page(
         settings: The options that all runs share, such as the model and the number of rounds, by name.
         path: The file to write.
         background: Explanations to show below the main results, as `describe_experiment` returns them.
+        baselines: The labels of the mean and of the runs without an attack.
     """
     reports = []
-    for title, summaries in summarise_by_setting(runs).items():
+    for title, summaries in summarise_by_setting(runs, baselines).items():
         reports.append(_report_setting(title, summaries))
 
     explanations = {"The figures": _FIGURE_DEFINITIONS}
@@ -137,7 +142,8 @@ def _describe_baseline(summaries: Summaries) -> list[str]:
     if baseline is None:
         return []
     sentences = [f"Cost is in points below {baseline} with no attacker."]
-    honest_only = summaries[baseline].accuracy.get(ABSENT)
+    summary = summaries[baseline]
+    honest_only = summary.accuracy.get(summary.absent)
     if honest_only is not None:
         sentences.append(f"On the honest clients alone, {baseline} reaches {honest_only}.")
     return sentences
@@ -148,8 +154,8 @@ def _plot_by_rule(summaries: Summaries) -> _Plot:
     panels = {}
     for rule, summary in summaries.items():
         panel = []
-        if NO_ATTACK in summary.runs:
-            panel.append((_NO_ATTACKER_STYLE, summary.runs[NO_ATTACK]))
+        if summary.no_attack:
+            panel.append((_NO_ATTACKER_STYLE, summary.runs[summary.no_attack]))
         panel.append((_WORST_ATTACK_STYLE, summary.runs[summary.worst_attack]))
         panels[f"{rule}\nworst: {summary.worst_attack}"] = panel
     legend = {"no attacker": _NO_ATTACKER_STYLE, "worst attack": _WORST_ATTACK_STYLE}

@@ -14,7 +14,6 @@ from robustagg.experiments.reporting.summaries import (
     format_percent,
     unique_names,
 )
-from robustagg.experiments.settings import NO_ATTACK
 
 
 class TableCell(NamedTuple):
@@ -44,7 +43,8 @@ def overview_table(summaries: Summaries) -> Table:
     baseline_accuracy = None
     baseline = baseline_rule(summaries)
     if baseline is not None:
-        baseline_accuracy = summaries[baseline].accuracy[NO_ATTACK]
+        baseline_summary = summaries[baseline]
+        baseline_accuracy = baseline_summary.accuracy[baseline_summary.no_attack]
 
     ranked_rules = sorted(summaries, key=lambda rule: -summaries[rule].worst_case.mean)
     columns: dict[str, dict[str, TableCell | None]] = defaultdict(dict)
@@ -55,16 +55,16 @@ def overview_table(summaries: Summaries) -> Table:
 
 
 def _overview_row(summary: RuleSummary, baseline_accuracy: Score | None) -> dict[str, TableCell | None]:
-    clean_accuracy = summary.accuracy.get(NO_ATTACK)
+    clean_accuracy = summary.accuracy.get(summary.no_attack)
     detection = summary.detection_rates()
     return {
         "No attacker": _score_cell(clean_accuracy),
-        "Worst site, no attacker": _worst_site_cell(summary, NO_ATTACK),
+        "Worst site, no attacker": _worst_site_cell(summary, summary.no_attack),
         "Cost with no attacker": _cost_cell(clean_accuracy, baseline_accuracy),
         "Worst case": _score_cell(summary.worst_case, _divergence_note(summary, summary.worst_attack)),
         "Worst site, worst case": _worst_site_cell(summary, summary.worst_site_attack, name_attack=True),
         "Worst attack": _worst_attack_cell(summary),
-        "Worst class's recall, no attacker": _score_cell(summary.worst_recall.get(NO_ATTACK)),
+        "Worst class's recall, no attacker": _score_cell(summary.worst_recall.get(summary.no_attack)),
         "Worst class's recall, worst attack": _score_cell(summary.worst_recall.get(summary.worst_attack)),
         "Backdoor success, at most": _score_cell(summary.highest_backdoor_success, low_is_good=True),
         "Attackers named (hits)": _rate_cell(detection.hits),
@@ -78,7 +78,7 @@ def site_tables(summaries: Summaries, sites: list[str]) -> dict[str, Table]:
     clean_columns = {}
     worst_case_columns = {}
     for rule, summary in summaries.items():
-        clean_columns[rule] = {site: _score_cell(summary.site_accuracy(site).get(NO_ATTACK)) for site in sites}
+        clean_columns[rule] = {site: _score_cell(summary.site_accuracy(site).get(summary.no_attack)) for site in sites}
         worst_case_columns[rule] = {site: _score_cell(summary.site_worst_case(site)) for site in sites}
     tables = {
         "With no attacker": _table_from_columns(clean_columns),

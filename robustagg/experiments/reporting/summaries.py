@@ -10,11 +10,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from robustagg.errors import list_some
+from robustagg.experiments.grid.definition import Baselines
 from robustagg.experiments.reporting.results import Run
-from robustagg.experiments.settings import NO_ATTACK
 
-ABSENT = "absent"
-"""The label of the attack in which the faulty clients stay away, so that the honest ones train alone."""
+USUAL_BASELINES = Baselines()
 TIE_DEFINITION = (
     "Figures are tied if they print alike, or differ by at most twice the standard error of their difference."
 )
@@ -94,6 +93,9 @@ class RuleSummary:
 
     Attributes:
         runs: The runs, one for each seed.
+        is_mean: Whether the rule is the plain mean.
+        no_attack: The label of the runs with no attacker, or "" if there are none.
+        absent: The label of the runs in which the faulty clients stay away, or "" if there are none.
         diverged: The number of those runs that diverged.
         accuracy: The final accuracy, in which a diverged run counts as 0.
         worst_recall: The final accuracy on the class that fares worst.
@@ -107,14 +109,18 @@ class RuleSummary:
         rule_seconds: The median, over the runs, of the rule's time per round. It is None if no run was timed.
     """
 
-    def __init__(self, runs: list[Run]) -> None:
+    def __init__(self, runs: list[Run], baselines: Baselines) -> None:
         self.runs = _group_by(runs, lambda run: run.attack)
+        self.is_mean = runs[0].rule in baselines.mean
+        self.no_attack = self._first_with_runs(baselines.no_attack)
+        self.absent = self._first_with_runs(baselines.absent)
+
         self.diverged = {attack: _count_diverged(attack_runs) for attack, attack_runs in self.runs.items()}
         self.accuracy = self._scores_by_attack(lambda run: run.final_accuracy)
         self.worst_recall = self._scores_by_attack(lambda run: run.worst_recall)
         self.backdoor_success = self._scores_by_attack(final_backdoor_success)
 
-        self._worst_case_attacks = self._find_worst_case_attacks()
+        self._worst_case_attacks = self._find_worst_case_attacks(baselines)
         worst_attacks = _lowest_with_ties({attack: self.accuracy[attack] for attack in self._worst_case_attacks})
         self.worst_attack = worst_attacks[0]
         self.tied_attacks = worst_attacks[1:]
@@ -176,7 +182,7 @@ class RuleSummary:
         """Return how often this attack's trigger works on the model that was trained with no attacker."""
         triggers = unique_names(run.triggers for run in self.runs[attack])
         success_rates = []
-        for clean_run in self.runs.get(NO_ATTACK, []):
+        for clean_run in self.runs.get(self.no_attack, []):
             for trigger in triggers:
                 if trigger in clean_run.triggers:
                     success_rates.append(clean_run.triggers[trigger])
@@ -192,9 +198,16 @@ class RuleSummary:
                 scores[attack] = score
         return scores
 
-    def _find_worst_case_attacks(self) -> list[str]:
+    def _first_with_runs(self, attacks: Iterable[str]) -> str:
+        for attack in attacks:
+            if attack in self.runs:
+                return attack
+        return ""
+
+    def _find_worst_case_attacks(self, baselines: Baselines) -> list[str]:
         """Return the attacks that a worst case is taken over. Runs with no attacker count only if there is no other."""
-        real_attacks = [attack for attack in self.runs if attack not in (NO_ATTACK, ABSENT)]
+        harmless = baselines.no_attack + baselines.absent
+        real_attacks = [attack for attack in self.runs if attack not in harmless]
         if real_attacks:
             return real_attacks
         return list(self.runs)
@@ -276,16 +289,16 @@ def _group_by(runs: Iterable[Run], key: Callable[[Run], str]) -> dict[str, list[
     return groups
 
 
-def summarise_by_rule(runs: Iterable[Run]) -> Summaries:
+def summarise_by_rule(runs: Iterable[Run], baselines: Baselines = USUAL_BASELINES) -> Summaries:
     """Summarise each rule's runs, which must all have the same setting."""
     runs_by_rule = _group_by(runs, lambda run: run.rule)
-    return {rule: RuleSummary(rule_runs) for rule, rule_runs in runs_by_rule.items()}
+    return {rule: RuleSummary(rule_runs, baselines) for rule, rule_runs in runs_by_rule.items()}
 
 
-def summarise_by_setting(runs: Iterable[Run]) -> dict[str, Summaries]:
+def summarise_by_setting(runs: Iterable[Run], baselines: Baselines) -> dict[str, Summaries]:
     """Summarise an experiment's runs, by the setting's title (such as "iid, 3 faulty") and then by rule."""
     runs_by_setting = _group_by(runs, lambda run: f"{run.split}, {run.faulty} faulty")
-    return {setting: summarise_by_rule(setting_runs) for setting, setting_runs in runs_by_setting.items()}
+    return {setting: summarise_by_rule(setting_runs, baselines) for setting, setting_runs in runs_by_setting.items()}
 
 
 def baseline_rule(summaries: Summaries) -> str | None:
@@ -293,10 +306,14 @@ def baseline_rule(summaries: Summaries) -> str | None:
 
     That is the mean or, if the grid lacks it, the most accurate rule. It is None if every run has an attacker.
     """
-    candidates = [rule for rule, summary in summaries.items() if NO_ATTACK in summary.accuracy]
-    if "mean" in candidates:
-        return "mean"
-    return max(candidates, key=lambda rule: summaries[rule].accuracy[NO_ATTACK].mean, default=None)
+    accuracies = {}
+    for rule, summary in summaries.items():
+        if not summary.no_attack:
+            continue
+        if summary.is_mean:
+            return rule
+        accuracies[rule] = summary.accuracy[summary.no_attack].mean
+    return max(accuracies, key=lambda rule: accuracies[rule], default=None)
 
 
 def verdicts(summaries: Summaries) -> list[str]:
@@ -307,10 +324,10 @@ def verdicts(summaries: Summaries) -> list[str]:
     sentences = [_name_the_best("worst case", worst_cases)]
 
     # A rule may fail a site with no attacker and serve it well under attack, so each case gets its own verdict.
-    if all(NO_ATTACK in summary.worst_site for summary in summaries.values()):
-        clean = {rule: summary.worst_site[NO_ATTACK] for rule, summary in summaries.items()}
+    if all(summary.no_attack in summary.worst_site for summary in summaries.values()):
+        clean = {rule: summary.worst_site[summary.no_attack] for rule, summary in summaries.items()}
         sentences.append(_name_the_best("result for the worst-served site with no attacker", clean))
-    if all(summary.worst_site_attack not in ("", NO_ATTACK) for summary in summaries.values()):
+    if all(summary.worst_site_attack not in ("", summary.no_attack) for summary in summaries.values()):
         attacked = {rule: summary.worst_site[summary.worst_site_attack] for rule, summary in summaries.items()}
         sentences.append(_name_the_best("result for the worst-served site under attack", attacked))
 

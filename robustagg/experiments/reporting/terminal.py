@@ -3,18 +3,25 @@
 from collections.abc import Iterable
 
 from robustagg.errors import quote
+from robustagg.experiments.grid.definition import Baselines
 from robustagg.experiments.reporting.results import Run
-from robustagg.experiments.reporting.summaries import RuleSummary, Score, Summaries, summarise_by_setting, verdicts
-from robustagg.experiments.settings import NO_ATTACK
+from robustagg.experiments.reporting.summaries import (
+    USUAL_BASELINES,
+    RuleSummary,
+    Score,
+    Summaries,
+    summarise_by_setting,
+    verdicts,
+)
 from robustagg.text import align
 
 _MISSING = "-"
 
 
-def terminal_table(runs: Iterable[Run]) -> str:
+def terminal_table(runs: Iterable[Run], baselines: Baselines = USUAL_BASELINES) -> str:
     """Return, for each setting, a table with one row for each rule, and sentences that say which rules do best."""
     blocks = []
-    for setting, summaries in summarise_by_setting(runs).items():
+    for setting, summaries in summarise_by_setting(runs, baselines).items():
         lines = [f"{setting}: final test accuracy in %", _format_table(summaries), *verdicts(summaries)]
         blocks.append("\n".join(lines))
     return "\n\n".join(blocks)
@@ -36,9 +43,9 @@ def _header(has_sites: bool) -> list[str]:
 
 
 def _row(rule: str, summary: RuleSummary, has_sites: bool) -> list[str]:
-    cells = [str(rule), _score_text(summary.accuracy.get(NO_ATTACK))]
+    cells = [str(rule), _score_text(summary.accuracy.get(summary.no_attack))]
     if has_sites:
-        cells.append(_worst_site_text(summary, NO_ATTACK))
+        cells.append(_worst_site_text(summary, summary.no_attack))
     cells.append(_score_text(summary.worst_case))
     if has_sites:
         cells.append(_worst_site_text(summary, summary.worst_site_attack))

@@ -10,7 +10,7 @@ from typing import Any
 
 from robustagg.errors import check_integer
 from robustagg.experiments.extras import require
-from robustagg.experiments.grid.definition import Experiment, Grid, RunSpec
+from robustagg.experiments.grid.definition import Experiment, Grid, RunSpec, find_baselines
 from robustagg.experiments.grid.file import read_grid
 from robustagg.experiments.reporting.background import describe_experiment
 from robustagg.experiments.reporting.results import Run, RunStore, load_results
@@ -79,7 +79,7 @@ def run_experiment(
     runs = load_results(out)
     write_csv_files(runs, store.folder)
     background = describe_experiment(experiment, str(settings["data"]))
-    write_page(runs, settings, store.folder / "report.html", background)
+    write_page(runs, settings, store.folder / "report.html", background, find_baselines(grid))
     return runs
 
 

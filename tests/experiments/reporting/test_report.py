@@ -6,7 +6,8 @@ import re
 
 import pytest
 
-from robustagg.experiments import Grid, Run, Training, attacks, rules, run_experiment, splits
+from robustagg.cli import main
+from robustagg.experiments import Grid, Run, Training, attacks, load_results, rules, run_experiment, splits
 from robustagg.experiments.reporting.page import _plot_by_attack, write_page
 from robustagg.experiments.reporting.spreadsheets import write_csv_files
 from robustagg.experiments.reporting.summaries import summarise_by_rule
@@ -223,3 +224,25 @@ def test_the_page_says_what_the_data_and_the_names_are(tmp_path):
     ]
     for phrase in expected_phrases:
         assert phrase in visible_text(page)
+
+
+MISLEADING_LABELS = """
+rules = [{ name = "krum", label = "mean" }, { name = "mean", label = "FedAvg" }]
+attacks = [{ name = "crash", label = "none" }, { name = "none", label = "clean" }, { name = "absent", label = "away" }]
+training = { rounds = 2 }
+"""
+
+
+def test_baselines_are_known_by_what_they_are_and_not_by_their_labels(tmp_path, capsys):
+    (tmp_path / "grid.toml").write_text(MISLEADING_LABELS)
+
+    assert main(["experiment", str(tmp_path / "grid.toml"), "--out", str(tmp_path), "--jobs", "1"]) == 0
+
+    percent = {run.attack: f"{100 * run.final_accuracy:.1f}" for run in load_results(tmp_path) if run.rule == "FedAvg"}
+    text = visible_text((tmp_path / "report.html").read_text("utf-8"))
+    assert "Cost is in points below FedAvg with no attacker." in text
+    assert f"On the honest clients alone, FedAvg reaches {percent['away']}." in text
+    # The row starts with the accuracy under no attack. It ends with the worst attack, no backdoor and one divergence.
+    row = re.search(r"^FedAvg .*", capsys.readouterr().out, re.MULTILINE)[0].split()
+    assert row[1] == percent["clean"]
+    assert row[-3:] == ["none", "-", "1"]
