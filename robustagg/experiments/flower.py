@@ -22,7 +22,7 @@ from robustagg.federation.replies import Reply
 from robustagg.federation.screening import read_model, screen_replies
 from robustagg.flower.messages import bytes_record, record_bytes
 from robustagg.flower.npy import Arrays, NpyBuffer, by_position, read_arrays
-from robustagg.flower.workarounds import through
+from robustagg.flower.workarounds import redirect_steps
 from robustagg.inputs.arrays import TensorSpec
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
@@ -196,7 +196,7 @@ class CorruptedNodes(_Corruption, Strategy):
 
     def start(self, *arguments: Any, **keywords: Any) -> Result:
         """Run the wrapped strategy's own `start`, with each step of a round passing through this wrapper."""
-        wrapped_start = through(self, self.strategy, "start")
+        wrapped_start = redirect_steps(self, self.strategy, "start")
         return wrapped_start(*arguments, **keywords)
 
     def summary(self) -> None:

@@ -16,7 +16,7 @@ _STEPS = ("summary", "configure_train", "aggregate_train", "configure_evaluate",
 #    them, they are run on a twin: an object of a throwaway subclass, which shares the strategy's attributes.
 
 
-def through(wrapper: object, strategy: object, name: str) -> Any:
+def redirect_steps(wrapper: object, strategy: object, name: str) -> Any:
     """The strategy's method, such as `start`, with its calls to the steps of a round going to the wrapper."""
     return on_twin(strategy, name, {step: getattr(wrapper, step) for step in _STEPS})
 

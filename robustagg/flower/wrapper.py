@@ -15,7 +15,7 @@ from robustagg.flower.base import MedianStrategy
 from robustagg.flower.messages import RecordsFunction
 from robustagg.flower.rounds import FlowerRounds, Trained
 from robustagg.flower.server_step import ServerStep
-from robustagg.flower.workarounds import on_twin, through
+from robustagg.flower.workarounds import on_twin, redirect_steps
 
 _NEED_SINGLE_REPLIES = (
     flower.Bulyan,
@@ -52,7 +52,7 @@ class RobustStrategy(MedianStrategy):
         if name.startswith("__") or "strategy" not in vars(self):
             raise AttributeError(name)
         is_method = inspect.isfunction(inspect.getattr_static(type(self.strategy), name, None))
-        return through(self, self.strategy, name) if is_method else getattr(self.strategy, name)
+        return redirect_steps(self, self.strategy, name) if is_method else getattr(self.strategy, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         theirs = "_aggregator" in vars(self) and not (name in vars(self) or hasattr(type(self), name))
@@ -71,7 +71,7 @@ class RobustStrategy(MedianStrategy):
 
     def _run(self, *arguments: Any, **keywords: Any) -> Result:
         before = self.last_round
-        result = through(self, self.strategy, "start")(*arguments, **keywords)
+        result = redirect_steps(self, self.strategy, "start")(*arguments, **keywords)
         if self.last_round is before and getattr(result, "train_metrics_clientapp", None):
             self._aggregator.notices.warn(
                 "No protection: %s.start trained without calling self.aggregate_train. Call that method.",
