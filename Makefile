@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test benchmark tables
+.PHONY: demo test accuracy benchmark tables
 
 demo: .venv/installed
 	$(BIN)/robustagg demo
@@ -13,11 +13,14 @@ test: .venv/installed-test
 	$(BIN)/mypy
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup
 
+accuracy: .venv/installed-benchmark
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
 benchmark: .venv/installed-benchmark
 	$(BIN)/python -m benchmarks $(ONLY)
 
 tables: .venv/installed-benchmark
-	$(BIN)/python -m benchmarks.accuracy --train $(ONLY)
+	$(BIN)/python -m benchmarks.tables --train $(ONLY)
 
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "robustagg needs Python 3.11 or later: make PYTHON=python3.11")'

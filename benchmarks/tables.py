@@ -1,4 +1,4 @@
-"""Print the manual's accuracy tables from stored runs: python -m benchmarks.accuracy [--train] [TABLE ...]"""
+"""Print the manual's accuracy tables from stored runs: python -m benchmarks.tables [--train] [TABLE ...]"""
 
 import argparse
 from collections.abc import Iterator
@@ -164,7 +164,7 @@ def pretrained(stored: Stored) -> Rows:
 TABLES = {table.__name__: table for table in (minorities, rules, settings, reference, limits, alarms, pretrained)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser("python -m benchmarks.accuracy", description=__doc__)
+    parser = argparse.ArgumentParser("python -m benchmarks.tables", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="TABLE", help=f"any of {', '.join(TABLES)}")
     parser.add_argument("--train", action="store_true", help="train the runs that are missing")
     parser.add_argument("--runs", type=Path, default=Path("results/manual"), metavar="FOLDER")
