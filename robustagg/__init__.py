@@ -1,8 +1,13 @@
-"""Robust aggregation for Flower and PyTorch: the exact geometric median, and a reputation for each client."""
+"""Robust aggregation for Flower and PyTorch: the exact geometric median, and a reputation for each client.
+
+Start with `geometric_median` or `aggregate`. The adapters are `robustagg.flower`, `robustagg.nvflare` and
+`robustagg.distributed`, and `robustagg.experiments` compares defences under attack.
+"""
 
 from importlib import import_module
 from types import ModuleType
 
+from robustagg import _old_pickles  # noqa: F401  Importing it lets pickle find the classes of earlier releases.
 from robustagg.aggregation import aggregate, geometric_median
 from robustagg.defences.clipping import AdaptiveClipping
 from robustagg.defences.filtering import SpectralFiltering

@@ -1,21 +1,22 @@
-"""The public functions."""
+"""The public functions, `aggregate` and `geometric_median`."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 
-from robustagg.autograd import attach, suit_options
+from robustagg import autograd
 from robustagg.inputs.containers import unpack
 from robustagg.inputs.reference import with_reference
 from robustagg.inputs.screening import screen
-from robustagg.options import OptionArguments, read_options
-from robustagg.pipeline import accept, banned, begin, run_round
+from robustagg.options import Options, shows_options
+from robustagg.pipeline import aggregate_batch, banned_indices, commit, sync_with_audit
 from robustagg.report import Aggregation, warn_of_trouble
 
 
+@shows_options(Options.defaults())
 def aggregate(
     updates: Any,
     weights: Any = None,
@@ -24,9 +25,9 @@ def aggregate(
     ids: Sequence[Hashable] | None = None,
     reference: Any = None,
     differentiable: bool = False,
-    **options: Unpack[OptionArguments],
+    **options: Any,
 ) -> Aggregation:
-    """The geometric median of the clients' updates, with a report on each client and on the solver.
+    """Return the geometric median of the clients' updates, with a report on each client and on the solver.
 
     A client with NaN, inf, the wrong keys or shapes, or an unusable dtype is rejected alone. Inputs are never changed.
 
@@ -36,15 +37,11 @@ def aggregate(
         weights: One number per client, not negative. Clients that hold half of the weight can steer the result.
         origin: The model that the clients started from. It fixes the expected keys and shapes, the centre for clipping
             and the peers' start. By default zero, with the keys and shapes that most updates share.
-        reputation: A `Reputation` to use and update. The result is then a mean of the clients that have earned trust,
-            within three spreads of the median, or else a short step if most of the round looks faulty. Give `origin`
-            too if the updates are whole models.
-        ids: What the reputation knows each client by. By default its position.
+        ids: What the reputation knows each client by. By default its index.
         reference: The server's own update, from clean examples and in the form of a client's. It steers the weights
             of a reputation, and is not averaged in.
-        audit: A folder in which to record each round, for `robustagg audit`.
-        groups: "entries", or a function from an entry's key to a label. Each group gets its own median.
-        differentiable: Give the result an autograd graph to the updates and the weights.
+        differentiable: Give the result an autograd graph to the updates and the weights. It cannot be combined with
+            `pre`, `graph` or `reputation`.
         tol: Stop at this residual. By default the solver goes on until the error is about 1e-6 of the spread, which
             in a flat valley takes a far smaller residual.
         max_steps: Stop after this many steps, converged or not.
@@ -54,26 +51,51 @@ def aggregate(
             `Bucketing`.
         coordinatewise: Keys or positions of the entries that take the coordinate-wise median, in place of the
             BatchNorm statistics that are found by default. Integer and bool entries always do.
+        groups: "entries", or a function from an entry's key to a label. Each group gets its own median.
+        reputation: A `Reputation` to use and update. The result is then a mean of the clients that have earned trust,
+            within three spreads of the median, or else a short step if most of the round looks faulty. Whole models
+            are measured from the origin. It cannot be combined with `pre`, `graph` or `groups`.
+        audit: A folder in which to record each round, for `robustagg audit`.
+
+    Returns:
+        An `Aggregation`, whose `value` is shaped like one update.
 
     Raises:
-        ValueError, TypeError: For the caller's mistakes, and when no update is usable.
+        TypeError: If an argument has the wrong type, or a keyword is unknown.
+        ValueError: If an argument has a wrong value, no update is usable, or no majority shares its keys and shapes.
+
+    Example:
+        >>> import torch
+        >>> from robustagg import aggregate
+        >>> updates = torch.tensor([[1.0, 1.0], [2.0, 2.0], [900.0, 900.0], [torch.nan, 0.0]])
+        >>> result = aggregate(updates)
+        >>> result.value
+        tensor([2., 2.])
+        >>> result.rejected
+        {3: 'holds NaN or inf'}
     """
-    checked = read_options(options, others=("origin", "ids", "reference", "differentiable"))
+    checked = Options.from_keywords(options, others=("origin", "ids", "reference", "differentiable"))
     if reference is not None:
         checked.require_reputation("reference")
-    begin(checked)
+    sync_with_audit(checked)
+
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-        round = screen(updates, weights, origin, checked.coordinatewise, ids, partial(banned, checked))
+        batch = screen(updates, weights, origin, checked.coordinatewise, ids, partial(banned_indices, checked))
         if reference is not None:
-            round = with_reference(round, partial(unpack, reference), checked.warn)
-    checked = suit_options(checked, round) if differentiable else checked
-    proposal = run_round(round, outputs := round.allocate(), checked)
-    accept(proposal, checked)
+            batch = with_reference(batch, partial(unpack, reference), checked.warn)
     if differentiable:
-        outputs = attach(round.without(proposal.report.rejected), proposal.groups, outputs, weights)
-    return replace(proposal.report, value=round.pack(outputs))
+        checked = autograd.differentiable_options(checked, batch)
+
+    outputs = batch.allocate()
+    result = aggregate_batch(batch, outputs, checked)
+    commit(result, checked)
+
+    if differentiable:
+        outputs = autograd.attach(batch.without(result.aggregation.rejected), result.groups, outputs, weights)
+    return replace(result.aggregation, value=batch.pack(outputs))
 
 
+@shows_options(Options.defaults(), described_in=[aggregate])
 def geometric_median(
     updates: Any,
     weights: Any = None,
@@ -82,13 +104,32 @@ def geometric_median(
     ids: Sequence[Hashable] | None = None,
     reference: Any = None,
     differentiable: bool = False,
-    **options: Unpack[OptionArguments],
+    **options: Any,
 ) -> Any:
-    """The geometric median of the clients' updates, shaped like one of them. See `aggregate` for the arguments.
+    """Return the geometric median of the clients' updates: the point with the least sum of distances to them.
+
+    This is `aggregate(...).value`, with warnings in place of the report.
+
+    Args:
+        **options: All the arguments are those of `aggregate`.
+
+    Returns:
+        The median, with the containers, dtypes and device of one update.
+
+    Raises:
+        TypeError: If an argument has the wrong type, or a keyword is unknown.
+        ValueError: If an argument has a wrong value, no update is usable, or no majority shares its keys and shapes.
 
     Warns:
         RejectedUpdateWarning: If an update was left out.
         ConvergenceWarning: If the solver stopped short.
+
+    Example:
+        >>> import torch
+        >>> from robustagg import geometric_median
+        >>> models = [{"bias": torch.tensor([value, value])} for value in (1.0, 2.0, 900.0)]
+        >>> geometric_median(models)
+        {'bias': tensor([2., 2.])}
     """
     result = aggregate(
         updates, weights, origin=origin, ids=ids, reference=reference, differentiable=differentiable, **options

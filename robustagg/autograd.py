@@ -1,6 +1,10 @@
-"""Tie a finished median into the autograd graph of the updates and the weights."""
+"""Tie a finished median into the autograd graph of the updates and the weights.
 
-from collections.abc import Iterator, Mapping, Sequence
+The median is computed without a graph. Its backward pass comes from the implicit function theorem, which
+`geometry/derivative.py` works out.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,83 +22,119 @@ _TOL_FOR_FLOAT64 = 1e-12
 """Far below what finite differences, such as gradcheck's, can see."""
 
 
-def suit_options(options: Options, batch: UpdateBatch) -> Options:
+def differentiable_options(options: Options, batch: UpdateBatch) -> Options:
+    """Check that this round can be differentiated, and return the options with a tolerance that suits that."""
     options.refuse_with("differentiable", "pre", "graph", "reputation")
-    specs = [spec for spec in batch.layout.specs.values() if spec and spec.dtype.is_floating_point]
-    if not any(spec.library == "torch" for spec in specs):
+    float_specs = [spec for spec in batch.layout.specs.values() if spec and spec.dtype.is_floating_point]
+    if not any(spec.library == "torch" for spec in float_specs):
         raise TypeError("differentiable needs updates of torch tensors; convert them with torch.as_tensor")
-    precise = options.tol is None and all(spec.dtype == torch.float64 for spec in specs)
-    return replace(options, tol=_TOL_FOR_FLOAT64) if precise else options
+    if options.tol is None and all(spec.dtype == torch.float64 for spec in float_specs):
+        return replace(options, tol=_TOL_FOR_FLOAT64)
+    return options
 
 
 def attach(
     batch: UpdateBatch, groups: Sequence[Sequence[Key]], outputs: Mapping[Key, Tensor], weights: Any
 ) -> dict[Key, Tensor]:
-    """The outputs with a graph. `round` has every rejection, and `weights` are as the caller gave them."""
-    floats = {key: out for key, out in outputs.items() if out.is_floating_point()}
-    inputs = [tensor for key in floats for tensor in _tensors_of(batch, key)]
-    attached = _Median.apply(batch, groups, floats, _with_graph(weights, batch.weights), *inputs)
-    in_torch = {key for key, spec in batch.layout.specs.items() if spec and spec.library == "torch"}
-    return dict(outputs) | {key: out for key, out in zip(floats, attached, strict=True) if key in in_torch}
+    """Return the outputs, with an autograd graph on those that the caller gets as floating-point torch tensors.
+
+    Args:
+        batch: The updates, with every rejection marked.
+        groups: The keys of the parameters that shared each median.
+        outputs: The median, by key.
+        weights: The weights as the caller gave them, which may be tensors with a graph.
+    """
+    medians = {key: output for key, output in outputs.items() if output.is_floating_point()}
+    updates: list[Tensor | None] = []
+    for key in medians:
+        source = batch.sources[key]
+        if isinstance(source, Tensor):
+            updates.append(source)
+        else:
+            updates.extend(source)
+    with_graph = _Median.apply(batch, groups, medians, _weights_with_graph(weights, batch.weights), *updates)
+
+    attached = dict(outputs)
+    for key, median in zip(medians, with_graph, strict=True):
+        spec = batch.layout.specs[key]
+        if spec and spec.library == "torch":
+            attached[key] = median
+    return attached
 
 
 class _Median(torch.autograd.Function):
+    """Returns medians that are already known, as a function of the weights and the updates."""
+
     @staticmethod
     def forward(
-        context: Any, batch: UpdateBatch, groups: Any, outputs: dict[Key, Tensor], weights: Tensor, *inputs: Any
+        context: Any, batch: UpdateBatch, groups: Any, medians: dict[Key, Tensor], weights: Tensor, *updates: Any
     ) -> Any:
-        medians = tuple(out.clone() for out in outputs.values())
-        context.batch, context.groups, context.outputs = batch, groups, outputs
-        # The round holds them already, but saving them makes autograd notice if one is changed in place.
-        context.save_for_backward(*inputs)
-        return medians
+        context.batch = batch
+        context.groups = groups
+        context.medians = medians
+        # The batch holds them already, but saving them makes autograd notice if one is changed in place.
+        context.save_for_backward(*updates)
+        return tuple(median.clone() for median in medians.values())
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(context: Any, *gradients: Tensor) -> Any:
-        batch, medians, _ = context.batch, context.outputs, context.saved_tensors
-        given = {key: gradient.contiguous() for key, gradient in zip(medians, gradients, strict=True)}
-        common = {
-            key: torch.zeros_like(each, dtype=torch.promote_types(each.dtype, torch.float32))
-            for key, each in medians.items()
-        }
-        passes = replace(batch, origin=medians).passes(common, context.groups, gradient=given)
-        by_weight = np.zeros(batch.total)
-        by_key: dict[Key, list[Tensor | None]] = {}
-        for group, keys in enumerate(context.groups):
-            rows = np.zeros((3, batch.total))
-            if keys:
-                rows[:, list(batch.clients)] = differentiate(passes, batch.clients, batch.shares, group)
-            by_weight += rows[2] / float(batch.weights[list(batch.clients)].sum())
-            shares, bends = torch.from_numpy(rows[:2])
-            by_key |= {
-                key: client_gradients(batch.sources[key], medians[key], common[key], shares, bends) for key in keys
-            }
-        voters = [client for client in batch.clients if batch.weights[client]]
-        for key in medians.keys() - by_key.keys():
-            by_key[key] = median_gradients(batch.sources[key], medians[key], given[key], voters)
-        found = [torch.from_numpy(by_weight), *(gradient for key in medians for gradient in by_key[key])]
-        return (
-            None,
-            None,
-            None,
-            *(each if needed else None for each, needed in zip(found, context.needs_input_grad[3:], strict=True)),
-        )
+    def backward(context: Any, *output_gradients: Tensor) -> Any:
+        _ = context.saved_tensors  # Raises if an update was changed in place.
+        batch = context.batch
+        medians = context.medians
+        upstream = {key: gradient.contiguous() for key, gradient in zip(medians, output_gradients, strict=True)}
+
+        weight_gradient, gradients_by_key = _parameter_gradients(batch, context.groups, medians, upstream)
+        weighted_clients = [client for client in batch.clients if batch.weights[client]]
+        for key in medians.keys() - gradients_by_key.keys():
+            # The remaining entries took the coordinate-wise median.
+            gradients_by_key[key] = median_gradients(batch.sources[key], medians[key], upstream[key], weighted_clients)
+
+        # In the order of the arguments of `forward`.
+        gradients: list[Tensor | None] = [None, None, None, weight_gradient]
+        for key in medians:
+            gradients.extend(gradients_by_key[key])
+        needed = context.needs_input_grad
+        return tuple(gradient if is_needed else None for gradient, is_needed in zip(gradients, needed, strict=True))
 
 
-def _tensors_of(batch: UpdateBatch, key: Key) -> Iterator[Tensor | None]:
-    source = batch.sources[key]
-    yield from [source] if isinstance(source, Tensor) else source
+def _parameter_gradients(
+    batch: UpdateBatch, groups: Sequence[Sequence[Key]], medians: Mapping[Key, Tensor], upstream: Mapping[Key, Tensor]
+) -> tuple[Tensor, dict[Key, list[Tensor | None]]]:
+    """Return the gradient in the (n,) weights, and by key the clients' gradients under the geometric median."""
+    # `differentiate` writes the vector that all the clients' gradients have in common here.
+    common = {}
+    for key, median in medians.items():
+        common[key] = torch.zeros_like(median, dtype=torch.promote_types(median.dtype, torch.float32))
+    passes = replace(batch, origin=medians).passes(common, groups, gradient=upstream)
+
+    accepted = list(batch.clients)
+    total_weight = float(batch.weights[accepted].sum())
+    weight_gradient = np.zeros(batch.total)
+    gradients_by_key = {}
+    for group, keys in enumerate(groups):
+        if not keys:
+            continue
+        # The three fields of a `Derivative`, with zeros for the rejected clients.
+        derivative = np.zeros((3, batch.total))
+        derivative[:, accepted] = differentiate(passes, batch.clients, batch.shares, group)
+        shares, bends = torch.from_numpy(derivative[:2])
+        weight_gradient += derivative[2] / total_weight
+        for key in keys:
+            gradients_by_key[key] = client_gradients(batch.sources[key], medians[key], common[key], shares, bends)
+    return torch.from_numpy(weight_gradient), gradients_by_key
 
 
-def _with_graph(given: Any, read: Tensor) -> Tensor:
+def _weights_with_graph(given: Any, checked: Tensor) -> Tensor:
+    """Return the values of `checked`, an (n,) float64 tensor, with the graph of any tensors among those `given`."""
     if isinstance(given, Tensor):
         return given.cpu().double()
-    if isinstance(given, Sequence) and any(isinstance(weight, Tensor) for weight in given):
-        return torch.stack(
-            [
-                w.cpu().double().reshape(()) if isinstance(w, Tensor) else plain
-                for w, plain in zip(given, read, strict=True)
-            ]
-        )
-    return read
+    if not (isinstance(given, Sequence) and any(isinstance(weight, Tensor) for weight in given)):
+        return checked
+    weights = []
+    for weight, checked_weight in zip(given, checked, strict=True):
+        if isinstance(weight, Tensor):
+            weights.append(weight.cpu().double().reshape(()))
+        else:
+            weights.append(checked_weight)
+    return torch.stack(weights)

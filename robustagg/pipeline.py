@@ -1,4 +1,8 @@
-"""The one way to run a screened round, and the one way to accept it: `begin`, `run_round`, `accept`."""
+"""The steps of a round that the functions, the strategies and the collectives all share.
+
+In order, a caller runs `sync_with_audit`, screens the updates into a batch, runs `aggregate_batch`, and runs `commit`
+if it uses the result. `aggregate_batch` changes no lasting state, so an attempt that is discarded teaches nothing.
+"""
 
 import difflib
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
@@ -11,8 +15,7 @@ from torch import Tensor
 
 from robustagg.audit import folder
 from robustagg.audit.entries import Entry, entries_of
-from robustagg.combination import combine
-from robustagg.decision import decide
+from robustagg.coefficients import GroupSolution, build_report, solve_group
 from robustagg.defences.reputation.memory import Lesson, Memory, memory_of
 from robustagg.errors import quote
 from robustagg.geometry.measurement import Measurement, NonFiniteUpdates, measure
@@ -24,126 +27,197 @@ from robustagg.passes import ORIGIN, REFERENCE, Passes, Plan, Pool, safe_after_f
 from robustagg.report import Aggregation
 
 
-class Proposal(NamedTuple):
-    """A round's outcome. Nothing has been learnt or recorded of it until it is accepted."""
+class BatchResult(NamedTuple):
+    """What `aggregate_batch` found. Nothing is learnt or recorded of it until `commit`."""
 
-    report: Aggregation
-    lesson: Lesson | None = None
-    entries: Sequence[Entry] = ()
-    """With `audit`, one for each client."""
-    groups: Sequence[Sequence[Key]] = ()
-    """The parameters that shared a median."""
+    aggregation: Aggregation
+    """The report. Its `value` is None, since the result was written into the caller's tensors."""
+    state_update: Lesson | None
+    """With a reputation, what it should learn from this round."""
+    audit_entries: Sequence[Entry]
+    """With an audit, one for each client, by index."""
+    groups: Sequence[Sequence[Key]]
+    """The keys of the parameters that shared each median."""
 
 
 class Team(Protocol):
-    """Processes that each hold some of the columns."""
+    """Processes that each hold some of the columns of every update. `distributed` implements it."""
 
     @property
-    def pool(self) -> Pool: ...
+    def pool(self) -> Pool:
+        """The function that merges the processes' partial results of a pass."""
 
-    def lead(self, passes: Passes, work: Callable[[Passes], Proposal]) -> Proposal: ...
+    def lead(self, passes: Passes, work: Callable[[Passes], BatchResult]) -> BatchResult:
+        """Run `work` in one process, while the others make the passes that it asks for. All get its result."""
 
 
-def begin(options: Options) -> None:
-    """Before screening: resume from the audit's folder, and take up what the operator has left there."""
+def sync_with_audit(options: Options) -> None:
+    """Resume the reputation from the audit's folder if it is new, and apply the decisions that the operator left."""
     if options.audit is not None and options.reputation:
         folder.catch_up(Path(options.audit), options.reputation, options.warn)
 
 
-def banned(options: Options, ids: Collection[Hashable]) -> list[int]:
-    return memory_of(options.reputation).having("ban", ids) if options.reputation else []
+def banned_indices(options: Options, ids: Collection[Hashable]) -> list[int]:
+    """Return the indices of those `ids` that the operator has banned."""
+    if not options.reputation:
+        return []
+    return memory_of(options.reputation).having("ban", ids)
 
 
-def run_round(
+def aggregate_batch(
     batch: UpdateBatch,
     outputs: Mapping[Key, Tensor],
     options: Options,
     groups: Iterable[Sequence[Key]] | None = None,
     team: Team | None = None,
-) -> Proposal:
-    """Write the result into `outputs`."""
-    passes = batch.passes(
-        outputs, batch.parameters(options.groups).values() if groups is None else groups, team.pool if team else None
-    )
-    work = partial(run_passes, batch, options)
-    return team.lead(passes, work) if team else work(passes)
+) -> BatchResult:
+    """Aggregate a batch of screened updates, and write the result into `outputs`.
+
+    Args:
+        batch: The updates.
+        outputs: A contiguous tensor for each entry.
+        options: How to aggregate.
+        groups: The keys of the parameters that share each median. By default they follow from `options.groups`.
+        team: The processes, if this one holds only some of the columns.
+
+    Raises:
+        TooFewUpdates: If too few are left once those with NaN or inf are rejected.
+    """
+    if groups is None:
+        groups = batch.parameters(options.groups).values()
+    if team is None:
+        return run_passes(batch, options, batch.passes(outputs, groups))
+    passes = batch.passes(outputs, groups, team.pool)
+    return team.lead(passes, partial(run_passes, batch, options))
 
 
-def accept(proposal: Proposal, options: Options, number: int | None = None, notes: Sequence[str] = ()) -> None:
-    """The result will be used: let the reputation learn from it, and record it. `number` is the framework's own."""
-    if options.reputation and proposal.lesson:
-        _check_acquaintance(memory := memory_of(options.reputation), proposal.lesson, options.warn)
-        memory.learn(proposal.lesson)
-    record(proposal.entries, options, number, notes)
+def commit(result: BatchResult, options: Options, server_round: int | None = None, notes: Sequence[str] = ()) -> None:
+    """Let the reputation learn from a result that will be used, and record the round in the audit.
+
+    Args:
+        result: The round's result.
+        options: They hold the reputation and the audit's folder.
+        server_round: The framework's own number for the round.
+        notes: Remarks for the operator, to be kept with the round.
+    """
+    if options.reputation and result.state_update:
+        memory = memory_of(options.reputation)
+        _check_acquaintance(memory, result.state_update, options.warn)
+        memory.learn(result.state_update)
+    record_round(result.audit_entries, options, server_round, notes)
 
 
-def record(entries: Sequence[Entry], options: Options, number: int | None = None, notes: Sequence[str] = ()) -> None:
-    """Called alone for a round that kept the previous model."""
+def record_round(entries: Sequence[Entry], options: Options, server_round: int | None, notes: Sequence[str]) -> None:
+    """Record a round in the audit, if there is one. A round that kept the previous model does this, and no `commit`."""
     if options.audit is not None:
-        folder.record(
-            Path(options.audit),
-            entries,
-            options.reputation,
-            {"server_round": number, "notes": list(notes)},
-            options.warn,
-        )
+        about = {"server_round": server_round, "notes": list(notes)}
+        folder.record(Path(options.audit), entries, options.reputation, about, options.warn)
     elif options.reputation:
         memory_of(options.reputation).news.clear()
 
 
 def extra_rows(batch: UpdateBatch, options: Options) -> tuple[int, ...]:
-    """What must be measured beside the clients."""
+    """Return the rows that must be measured beside the clients' updates."""
     if batch.reference is not None:
-        return ORIGIN, REFERENCE
-    return (ORIGIN,) if options.reputation or options.solves_once else ()
+        return (ORIGIN, REFERENCE)
+    if options.reputation or options.solves_once:
+        return (ORIGIN,)
+    return ()
 
 
 @safe_after_fork
 @torch.inference_mode()
-def run_passes(batch: UpdateBatch, options: Options, passes: Passes) -> Proposal:
-    """Measure, decide, combine.
-
-    This loop holds every retry: without the clients that a pass showed to hold NaN, or with a better plan.
-    """
+def run_passes(batch: UpdateBatch, options: Options, passes: Passes) -> BatchResult:
+    """Measure the updates' Gram matrix, solve for a coefficient per client, and write the linear combination."""
     options.check_size(batch.total)
-    once, extras = options.solves_once, extra_rows(batch, options)
-    plans: list[Plan] = []
-    faulty = passes.non_finite(batch.clients, None)
+    batch, solutions = _solve_without_non_finite(passes, batch, options)
+
+    for solution in solutions:
+        passes.combine(solution.measurement.plan, solution.row_coefficients, solution.measurement.unit)
+    passes.write_statistics(batch.clients, batch.shares)
+
+    aggregation = build_report(passes, solutions, batch)
+    judgement = solutions[0].judgement  # A reputation allows only one group.
+    state_update = judgement.lesson if judgement else None
+    audit_entries = () if options.audit is None else entries_of(aggregation, batch, judgement)
+    return BatchResult(aggregation, state_update, audit_entries, passes.groups)
+
+
+def _solve_without_non_finite(
+    passes: Passes, batch: UpdateBatch, options: Options
+) -> tuple[UpdateBatch, list[GroupSolution]]:
+    """Solve every group, and start again whenever clients turn out to hold NaN or inf. Return the batch without them.
+
+    Only the statistics are searched beforehand. In the parameters, measuring shows such values at no extra cost.
+    """
+    solve_groups = _solve_once if options.solves_once else _solve_until_precise
+    non_finite = passes.non_finite(batch.clients, None)
     while True:
-        if 2 * len(faulty) > len(batch.clients) and passes.excuse_infinities(batch.clients):
-            faulty, plans = passes.non_finite(batch.clients, None), []
-        if faulty or not plans:
-            batch, decisions = batch.without_non_finite(faulty) if faulty else batch, {}
-            plans = [first_plan(passes, batch.clients, extras, group, once) for group in range(len(passes.groups))]
-        measured, faulty = _measure_groups(passes, plans, batch.shares)
+        # What most clients hold is more likely a buffer, such as an attention mask, than a fault.
+        if 2 * len(non_finite) > len(batch.clients) and passes.excuse_infinities(batch.clients):
+            non_finite = passes.non_finite(batch.clients, None)
+        if non_finite:
+            batch = batch.without_non_finite(non_finite)
+        try:
+            by_group = solve_groups(passes, batch, options)
+        except NonFiniteUpdates as error:
+            non_finite = error.clients
+        else:
+            return batch, [by_group[group] for group in sorted(by_group)]
+
+
+def _solve_until_precise(passes: Passes, batch: UpdateBatch, options: Options) -> dict[int, GroupSolution]:
+    """Solve each group, and measure and solve it again until the measurement was precise enough for the answer."""
+    solutions = {}
+    plans = _first_plans(passes, batch, options)
+    while plans:
+        measurements = _measure_groups(passes, plans, batch)
         plans = []
-        for geometry in () if faulty else measured:
-            if not (better := review_centre(passes, geometry) if once else None):
-                decision = decisions[geometry.plan.group] = decide(passes, geometry, batch, options)
-                better = None if once else review_median(passes, geometry, decision.anchor, options.tol)
-            if better and better.attempt == MOST_ATTEMPTS:
-                decisions[better.group] = decision._replace(median=decision.median._replace(converged=False))
-            elif better:
-                plans.append(better)
-        if not (faulty or plans):
-            report, judgement = (
-                combine(passes, [decisions[group] for group in sorted(decisions)], batch),
-                decision.judgement,
-            )
-            entries = () if options.audit is None else entries_of(report, batch, judgement)
-            return Proposal(report, judgement and judgement.lesson, entries, passes.groups)
+        for measurement in measurements:
+            solution = solve_group(passes, measurement, batch, options)
+            better_plan = review_median(passes, measurement, solution.geometric_median, options.tol)
+            if better_plan and better_plan.attempt == MOST_ATTEMPTS:
+                solution = solution._replace(result=solution.result._replace(converged=False))
+            elif better_plan:
+                plans.append(better_plan)
+            solutions[measurement.plan.group] = solution
+    return solutions
 
 
-def _measure_groups(passes: Passes, plans: Sequence[Plan], weights: Tensor) -> tuple[list[Measurement], list[int]]:
-    """Return the measurements that succeeded, and the indices of the clients in which any found NaN or inf."""
+def _solve_once(passes: Passes, batch: UpdateBatch, options: Options) -> dict[int, GroupSolution]:
+    """Measure each group until its centre is an ordinary client, and only then solve it."""
+    solutions = {}
+    plans = _first_plans(passes, batch, options)
+    while plans:
+        measurements = _measure_groups(passes, plans, batch)
+        plans = []
+        for measurement in measurements:
+            better_plan = review_centre(passes, measurement)
+            if better_plan:
+                plans.append(better_plan)
+            else:
+                solutions[measurement.plan.group] = solve_group(passes, measurement, batch, options)
+    return solutions
+
+
+def _first_plans(passes: Passes, batch: UpdateBatch, options: Options) -> list[Plan]:
+    extras = extra_rows(batch, options)
+    groups = range(len(passes.groups))
+    return [first_plan(passes, batch.clients, extras, group, options.solves_once) for group in groups]
+
+
+def _measure_groups(passes: Passes, plans: Sequence[Plan], batch: UpdateBatch) -> list[Measurement]:
+    """Return a measurement for each plan, or raise one NonFiniteUpdates for the clients that any of them found out."""
     measurements = []
     non_finite: set[int] = set()
     for plan in plans:
         try:
-            measurements.append(measure(passes, plan, weights, guess_centre=not plan.attempt))
+            measurements.append(measure(passes, plan, batch.shares, guess_centre=plan.attempt == 0))
         except NonFiniteUpdates as error:
             non_finite.update(error.clients)
-    return measurements, sorted(non_finite)
+    if non_finite:
+        raise NonFiniteUpdates(sorted(non_finite))
+    return measurements
 
 
 def _check_acquaintance(memory: Memory, lesson: Lesson, warn: Callable[[str], None]) -> None:

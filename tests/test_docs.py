@@ -129,8 +129,8 @@ def test_the_tutorial(tmp_path):
     assert sorted(misbehaving) == ["site-0", "site-1", "site-2"]
 
 
-# A call such as `self._warn("...")` or `notices.once(f"...")`, but not `warnings.warn`.
-LOGGING_CALL = re.compile(r"(?!warnings)([\w.]+\.)?_?(warn|once)\(f?['\"]")
+# A call such as `self._warn("...")` or `log.warn_once(f"...")`, but not `warnings.warn`.
+LOGGING_CALL = re.compile(r"(?!warnings)([\w.]+\.)?_?warn(_once)?\(f?['\"]")
 
 
 def logged_warnings():

@@ -21,7 +21,7 @@ from robustagg.inputs.batch import NOT_FINITE, UpdateBatch
 from robustagg.inputs.containers import Key
 from robustagg.options import Options
 from robustagg.passes import ORIGIN, Passes, Plan, distances_from_middle
-from robustagg.pipeline import Proposal, extra_rows, run_passes
+from robustagg.pipeline import BatchResult, extra_rows, run_passes
 
 _MAX_RANKS = 64
 """Each rank receives every rank's Gram matrix, so what it receives grows with the cube of their number."""
@@ -43,7 +43,7 @@ def allows_fast_path(slices: Slices) -> bool:
     return rank_count <= _MAX_RANKS and rank_count <= len(slices.input.flat)
 
 
-def try_fast_path(slices: Slices, groups: Sequence[SpanGroup], samples: Tensor) -> list[Proposal] | None:
+def try_fast_path(slices: Slices, groups: Sequence[SpanGroup], samples: Tensor) -> list[BatchResult] | None:
     """Take each group's median, and share the result's slices among the ranks.
 
     Args:
@@ -92,7 +92,7 @@ class _FastPathPasses(Passes):
         self._foreseen_plan = plan._replace(centre=centre)
         return torch.stack([part.gram() for part in self._parts(self._foreseen_plan)]).sum(0)
 
-    def solve_with_gram(self, padded_gram: Tensor) -> Proposal:
+    def solve_with_gram(self, padded_gram: Tensor) -> BatchResult:
         """Run the pipeline, given the sum of all ranks' terms. That matrix may have unused rows and columns."""
         row_count = len(self._foreseen_plan.rows)
         self._summed_gram = padded_gram[:row_count, :row_count]
@@ -143,5 +143,5 @@ def _measure_groups(
     return passes_by_group
 
 
-def _solve_groups(passes_by_group: Sequence[_FastPathPasses], grams: Tensor) -> list[Proposal]:
+def _solve_groups(passes_by_group: Sequence[_FastPathPasses], grams: Tensor) -> list[BatchResult]:
     return [passes.solve_with_gram(gram) for passes, gram in zip(passes_by_group, grams, strict=True)]

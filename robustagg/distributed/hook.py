@@ -187,7 +187,7 @@ def _handle_rejections(rank_input: RankInput, group: SpanGroup, result: GroupRes
     Raises:
         TooFewUpdates: If the group has no median for any other reason.
     """
-    rejected = result.rejected if isinstance(result, TooFewUpdates) else result.report.rejected
+    rejected = result.rejected if isinstance(result, TooFewUpdates) else result.aggregation.rejected
     voters = [rank for rank, votes in enumerate(group.voters) if votes]
     rejected_voters = [rank for rank in voters if rank in rejected]
     if 2 * len(rejected_voters) > len(voters):

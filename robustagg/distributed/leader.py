@@ -17,7 +17,7 @@ from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
 from robustagg.options import Options
 from robustagg.passes import Passes
-from robustagg.pipeline import Proposal, run_round
+from robustagg.pipeline import BatchResult, aggregate_batch
 
 
 def run_with_leader(
@@ -26,7 +26,7 @@ def run_with_leader(
     outputs: Mapping[Key, Tensor],
     options: Options,
     groups: Sequence[Sequence[Key]],
-) -> Proposal:
+) -> BatchResult:
     """Aggregate a round together with the other ranks, which must all call this. An error is raised on all of them.
 
     Args:
@@ -39,7 +39,7 @@ def run_with_leader(
     Returns:
         The leader's result, on every rank.
     """
-    return run_round(batch, outputs, options, groups, _LedTeam(communicator))
+    return aggregate_batch(batch, outputs, options, groups, _LedTeam(communicator))
 
 
 def options_for_rank(options: Options, rank: int) -> Options:
@@ -70,7 +70,7 @@ class _LedTeam:
         self._communicator = communicator
         self._shared_error: Exception | None = None  # Set once all ranks know that the current pass has failed.
 
-    def lead(self, passes: Passes, work: Callable[[Passes], Proposal]) -> Proposal:
+    def lead(self, passes: Passes, work: Callable[[Passes], BatchResult]) -> BatchResult:
         """Run `work` on the leader while the others make the passes that it asks for. Return its result everywhere."""
         if self._communicator.rank != 0:
             return self._follow(passes)
@@ -86,7 +86,7 @@ class _LedTeam:
             return torch.cat(self._communicator.all_gather_or_raise(Outcome(partial)), dim=-1)
         return self._communicator.all_reduce(partial, operation)
 
-    def _follow(self, passes: Passes) -> Proposal:
+    def _follow(self, passes: Passes) -> BatchResult:
         while True:
             message = self._communicator.broadcast_object()
             if isinstance(message, Outcome):

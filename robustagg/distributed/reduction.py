@@ -13,7 +13,7 @@ Any other round is done from the slices, with rank 0 as the leader (`leader.py`)
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -28,14 +28,14 @@ from robustagg.inputs.batch import NOT_FINITE
 from robustagg.inputs.containers import BARE
 from robustagg.inputs.reference import ZERO, is_zero, unusable
 from robustagg.inputs.weights import read_weights
-from robustagg.options import OptionArguments, read_options
+from robustagg.options import Options, shows_options
 from robustagg.passes import SAMPLED_COLUMNS, is_finite
-from robustagg.pipeline import Proposal, accept, banned, begin
+from robustagg.pipeline import BatchResult, banned_indices, commit, sync_with_audit
 from robustagg.report import Aggregation
 
 _DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
-GroupResult = Proposal | TooFewUpdates
+GroupResult = BatchResult | TooFewUpdates
 """The result for one group of spans, or the reason why it has none."""
 
 
@@ -53,6 +53,7 @@ class Reduction(NamedTuple):
     results: Sequence[GroupResult]
 
 
+@shows_options(Options.defaults())
 def all_reduce_median(
     tensor: Tensor,
     group: dist.ProcessGroup | None = None,
@@ -60,7 +61,7 @@ def all_reduce_median(
     weights: Any = None,
     origin: Tensor | None = None,
     reference: Tensor | None = None,
-    **options: Unpack[OptionArguments],
+    **options: Any,
 ) -> Aggregation:
     """Replace `tensor` on every rank with the geometric median of all ranks' tensors.
 
@@ -110,20 +111,20 @@ def all_reduce_median(
     def prepare() -> RankInput:
         rank_input = read_rank_input(communicator, tensor, weights, origin, options)
         usable_reference = _read_reference(reference, rank_input, tensor.shape)
-        begin(rank_input.options)
-        banned_ranks = banned(rank_input.options, range(communicator.size))
+        sync_with_audit(rank_input.options)
+        banned_ranks = banned_indices(rank_input.options, range(communicator.size))
         return rank_input._replace(reference=usable_reference, banned=banned_ranks)
 
     reduction = reduce_tensor(communicator, prepare)
     (result,) = reduction.results
     assert not isinstance(result, TooFewUpdates)  # Without spans, that is raised.
-    accept(result, reduction.input.options)
+    commit(result, reduction.input.options)
     write_back(reduction.input.flat, tensor)
-    return replace(result.report, value=tensor)
+    return replace(result.aggregation, value=tensor)
 
 
 def read_rank_input(
-    communicator: Communicator, tensor: Tensor, weights: Any, origin: Tensor | None, options: OptionArguments
+    communicator: Communicator, tensor: Tensor, weights: Any, origin: Tensor | None, options: dict[str, Any]
 ) -> RankInput:
     """Check this rank's arguments, which `all_reduce_median` describes, and flatten its tensor. This sends nothing.
 
@@ -135,7 +136,7 @@ def read_rank_input(
     if origin is not None and not (isinstance(origin, Tensor) and origin.shape == shape):
         raise ValueError(f"origin must be a tensor of shape {shape}, got {quote(origin)}")
     flat = tensor.detach().to(communicator.data_device).contiguous().view(-1)
-    checked_options = read_options(options, others=("origin", "weights", "reference"))
+    checked_options = Options.from_keywords(options, others=("origin", "weights", "reference"))
     return RankInput(
         flat=flat,
         weights=read_weights(weights, communicator.size),

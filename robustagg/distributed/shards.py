@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -24,8 +24,8 @@ from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key, unpack
 from robustagg.inputs.reference import ZERO, is_unchanged, read_reference, unusable
 from robustagg.inputs.screening import screen
-from robustagg.options import OptionArguments, Options, read_options
-from robustagg.pipeline import accept, banned, begin
+from robustagg.options import Options, shows_options
+from robustagg.pipeline import banned_indices, commit, sync_with_audit
 from robustagg.report import Aggregation
 
 
@@ -52,6 +52,7 @@ class _Screened(NamedTuple):
     summary: _RankSummary
 
 
+@shows_options(Options.defaults())
 @torch.no_grad()
 def aggregate_shards(
     shards: Any,
@@ -61,7 +62,7 @@ def aggregate_shards(
     origin: Any = None,
     ids: Sequence[Hashable] | None = None,
     reference: Any = None,
-    **options: Unpack[OptionArguments],
+    **options: Any,
 ) -> Aggregation:
     """Take the geometric median of updates that are spread over the ranks, as when no machine can hold a whole model.
 
@@ -123,11 +124,11 @@ def aggregate_shards(
     if reference is not None:
         batch = _drop_unusable_reference(batch, checked_options, summaries)
 
-    proposal = run_with_leader(communicator, batch, own_outputs, checked_options, groups)
+    result = run_with_leader(communicator, batch, own_outputs, checked_options, groups)
     broadcast_replicated_keys(batch, outputs, replicated_plain_keys, group)
-    accept(proposal, checked_options)
+    commit(result, checked_options)
     value = batch.pack(wrap_dtensors(batch, outputs))
-    return replace(proposal.report, value=value)
+    return replace(result.aggregation, value=value)
 
 
 def _screen_shards(
@@ -137,13 +138,15 @@ def _screen_shards(
     origin: Any,
     ids: Sequence[Hashable] | None,
     reference: Any,
-    option_arguments: OptionArguments,
+    option_arguments: dict[str, Any],
 ) -> _Screened:
     """Check this rank's arguments and screen its shards. This sends nothing, and may raise on this rank alone."""
-    options = read_options(option_arguments, others=("origin", "ids", "reference"))
+    options = Options.from_keywords(option_arguments, others=("origin", "ids", "reference"))
     options = options_for_rank(options, Communicator(group, device=None).rank)
-    begin(options)
-    batch = screen(shards, weights, origin, options.coordinatewise, ids, partial(banned, options), unwrap_dtensors)
+    sync_with_audit(options)
+    batch = screen(
+        shards, weights, origin, options.coordinatewise, ids, partial(banned_indices, options), unwrap_dtensors
+    )
 
     reference_fault = None
     if reference is not None:

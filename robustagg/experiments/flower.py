@@ -18,8 +18,8 @@ from robustagg.aggregation import aggregate
 from robustagg.errors import TooFewUpdates, check_integer, quote
 from robustagg.experiments.attacks import Absent
 from robustagg.experiments.attacks.base import Attack, as_attack, count_id_changes, history_of, is_attacking
-from robustagg.federation.replies import Reply
-from robustagg.federation.screening import read_model, screen_replies
+from robustagg.federation.clients import ClientResult
+from robustagg.federation.validation import as_global_model, build_batch
 from robustagg.flower.messages import bytes_record, record_bytes
 from robustagg.flower.npy import Arrays, NpyBuffer, by_position, read_arrays
 from robustagg.flower.workarounds import redirect_steps
@@ -110,9 +110,9 @@ class _Corruption:
         parsed = []
         for node_id in node_ids:
             read_update = partial(read_arrays, replies[node_id])
-            parsed.append(Reply(node_id, None).holding(read_update))
-        global_model = read_model(read_arrays(self._model))
-        return screen_replies(parsed, global_model, len(node_ids), None)
+            parsed.append(ClientResult(node_id, None).with_update(read_update))
+        global_model = as_global_model(read_arrays(self._model))
+        return build_batch(parsed, global_model, len(node_ids), None)
 
     def _advance_global_model(self, parameters: Tensor) -> Tensor | None:
         """Remember the global model's flat parameters, and return their change since the last time, if it is known."""

@@ -1,108 +1,136 @@
-"""The median of the clients' metrics."""
+"""Aggregate the metrics that the clients report, so that no minority can move or remove one."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 
 from robustagg.errors import quote
-from robustagg.federation.idle import is_beyond_reach, without_examples
-from robustagg.federation.replies import Reply
-from robustagg.federation.weights import Weighting, finite_number, usable_count
+from robustagg.federation.client_weights import client_weights, finite_number, num_examples
+from robustagg.federation.clients import ClientResult
+from robustagg.federation.idle import is_too_far, may_abstain, without_examples
+from robustagg.options import ServerOptions
 from robustagg.solver.medians import coordinate_median
 
-Form = tuple[int, ...]
-"""() for a number, and (length,) for a list."""
+Shape = tuple[int, ...]
+"""A metric's shape: () for a number, and (length,) for a list."""
 MetricsFunction = Callable[[list[Any]], Mapping[str, Any]]
-"""The user's own aggregation, given the originals of the accepted replies."""
+"""The user's own aggregation. It is given the `original` of each accepted result."""
 
 
-def summarise(
-    replies: Sequence[Reply],
-    idle: Collection[int],
-    function: MetricsFunction | None,
-    weighting: Weighting,
-    warn: Callable[[str], None],
+def aggregate_metrics(
+    accepted: Sequence[ClientResult], function: MetricsFunction | None, options: ServerOptions
 ) -> dict[str, Any]:
-    """The accepted replies' metrics, by the user's function or else as medians. `idle` are places in `replies`."""
-    places = [index for index, reply in enumerate(replies) if not reply.fault]
-    accepted = [replies[index] for index in places]
+    """Return what the user's function makes of the metrics, or their medians if there is none or it raises."""
     if function and accepted:
         try:
-            return dict(function([reply.original for reply in with_complete_metrics(accepted)]))
+            originals = [result.original for result in _with_complete_metrics(accepted)]
+            return dict(function(originals))
         except Exception as error:  # One client's odd metrics must not end the run.
-            warn(f"Using medians, since the metrics aggregation function raised {quote(error, 200)}")
-    return medians_of_active(accepted, weighting, [place for place, index in enumerate(places) if index in idle])
+            options.warn(f"Using medians, since the metrics aggregation function raised {quote(error, 200)}")
+    return median_metrics(accepted, options)
 
 
-def medians_of_active(accepted: Sequence[Reply], weighting: Weighting, idle: Collection[int] = ()) -> dict[str, Any]:
-    """`idle` are places in `accepted`. Those nodes abstain, except where a metric would be beyond reach."""
-    idle = set(idle) if 0 < 2 * len(idle) <= len(accepted) else without_examples(dict(enumerate(accepted)))
-    everyones = median_metrics(accepted, weighting.weights(accepted)) if accepted else {}
+def median_metrics(accepted: Sequence[ClientResult], options: ServerOptions) -> dict[str, Any]:
+    """Return the weighted median of each metric that most clients report.
+
+    Idle clients abstain, as they do for the model, except where that would let a minority inflate a metric.
+    """
+    if not accepted:
+        return {}
+    medians = _weighted_medians(accepted, options)
+
+    idle = {index for index, result in enumerate(accepted) if result.is_idle}
+    if not may_abstain(len(idle), len(accepted)):
+        idle = without_examples(dict(enumerate(accepted)))
     if not idle:
-        return everyones
-    active = [reply for index, reply in enumerate(accepted) if index not in idle]
-    return everyones | within_reach(median_metrics(active, weighting.weights(active)), active, len(idle))
+        return medians
 
-
-def agreed_forms(replies: Sequence[Reply]) -> dict[str, Form]:
-    """The metrics that more than half of the replies have, and at least half give finite and in one form."""
-    present = Counter(key for reply in replies for key in reply.metrics)
-    votes = Counter((key, _form_of(value)) for reply in replies for key, value in reply.metrics.items())
-    return {
-        key: form
-        for (key, form), count in votes.items()
-        if form is not None and 2 * count >= len(replies) and 2 * present[key] > len(replies)
-    }
-
-
-def with_complete_metrics(replies: Sequence[Reply]) -> list[Reply]:
-    """Those that a user's function can rely on: every agreed metric in order, and a count if most have one."""
-    forms = agreed_forms(replies)
-    counted = [reply for reply in replies if usable_count(reply) is not None]
-    candidates = counted if 2 * len(counted) >= len(replies) else replies
-    return [reply for reply in candidates if forms.keys() <= reply.metrics.keys() and not metric_fault(reply, forms)]
-
-
-def metric_fault(reply: Reply, forms: Mapping[str, Form]) -> str | None:
-    for key, form in forms.items():
-        if key in reply.metrics and _form_of(reply.metrics[key]) != form:
-            wanted = f"a list of {form[0]} finite numbers" if form else "a finite number"
-            return f"reports {quote(key)} = {quote(reply.metrics[key])}, where most report {wanted}"
-    return None
-
-
-def median_metrics(replies: Sequence[Reply], weights: Sequence[float]) -> dict[str, float | list[float]]:
-    medians: dict[str, float | list[float]] = {}
-    for key, form in agreed_forms(replies).items():
-        voters = [index for index, reply in enumerate(replies) if _form_of(reply.metrics.get(key)) == form]
-        values = _vector([replies[index].metrics[key] for index in voters]).view(len(voters), form[0] if form else 1)
-        shares = _vector([weights[index] for index in voters])
-        medians[key] = coordinate_median(values, shares if shares.any() else shares + 1).view(form).tolist()
+    active = [result for index, result in enumerate(accepted) if index not in idle]
+    for name, median in _weighted_medians(active, options).items():
+        active_norms = [_norm(result.metrics.get(name)) for result in active]
+        if not is_too_far(_norm(median), active_norms, len(idle)):
+            medians[name] = median
     return medians
 
 
-def within_reach(medians: Mapping[str, Any], voters: Sequence[Reply], idle: int) -> dict[str, Any]:
-    """Those of the voters' medians that a minority of all the nodes cannot have inflated."""
-
-    def size(value: Any) -> float:
-        return 0.0 if _form_of(value) is None else math.hypot(*_vector([value]).tolist())
-
-    return {
-        key: median
-        for key, median in medians.items()
-        if not is_beyond_reach(size(median), [size(reply.metrics.get(key)) for reply in voters], idle)
-    }
+def malformed_metrics(results: Sequence[ClientResult]) -> dict[int, str | None]:
+    """Return for each index why that result's metrics do not fit those of the accepted majority, or None if they do."""
+    shapes = _agreed_shapes([result for result in results if not result.rejection])
+    return {index: _metric_fault(result, shapes) for index, result in enumerate(results)}
 
 
-def _vector(values: list) -> torch.Tensor:
-    flat = [float(number) for value in values for number in (value if isinstance(value, list) else [value])]
-    return torch.tensor(flat, dtype=torch.float64, device="cpu")
+def _agreed_shapes(results: Sequence[ClientResult]) -> dict[str, Shape]:
+    """Return the metrics that more than half of the results have, and at least half give finite and in one shape."""
+    num_reporting: Counter[str] = Counter()
+    votes: Counter[tuple[str, Shape | None]] = Counter()
+    for result in results:
+        for name, value in result.metrics.items():
+            num_reporting[name] += 1
+            votes[name, _shape_of(value)] += 1
+
+    shapes = {}
+    for (name, shape), count in votes.items():
+        if shape is not None and 2 * count >= len(results) and 2 * num_reporting[name] > len(results):
+            shapes[name] = shape
+    return shapes
 
 
-def _form_of(value: object) -> Form | None:
+def _metric_fault(result: ClientResult, shapes: Mapping[str, Shape]) -> str | None:
+    for name, shape in shapes.items():
+        if name in result.metrics and _shape_of(result.metrics[name]) != shape:
+            wanted = f"a list of {shape[0]} finite numbers" if shape else "a finite number"
+            return f"reports {quote(name)} = {quote(result.metrics[name])}, where most report {wanted}"
+    return None
+
+
+def _with_complete_metrics(results: Sequence[ClientResult]) -> list[ClientResult]:
+    """Return the results that a user's function can rely on: with every agreed metric, and a count if most have one."""
+    shapes = _agreed_shapes(results)
+    with_count = [result for result in results if num_examples(result) is not None]
+    if 2 * len(with_count) >= len(results):
+        results = with_count
+    complete = [result for result in results if shapes.keys() <= result.metrics.keys()]
+    return [result for result in complete if not _metric_fault(result, shapes)]
+
+
+def _weighted_medians(results: Sequence[ClientResult], options: ServerOptions) -> dict[str, Any]:
+    weights = client_weights(results, options)
+    medians = {}
+    for name, shape in _agreed_shapes(results).items():
+        voters = [index for index, result in enumerate(results) if _shape_of(result.metrics.get(name)) == shape]
+        values = _float64([_as_floats(results[index].metrics[name]) for index in voters])
+        voters_weights = _float64([weights[index] for index in voters])
+        if not voters_weights.any():
+            voters_weights = torch.ones_like(voters_weights)
+        medians[name] = coordinate_median(values, voters_weights).view(shape).tolist()
+    return medians
+
+
+def _shape_of(value: object) -> Shape | None:
+    """Return the shape of a finite number or of a list of them, and None for anything else."""
     if isinstance(value, list):
-        return (len(value),) if all(finite_number(item) is not None for item in value) else None
-    return None if finite_number(value) is None else ()
+        if all(finite_number(item) is not None for item in value):
+            return (len(value),)
+        return None
+    if finite_number(value) is None:
+        return None
+    return ()
+
+
+def _norm(value: object) -> float:
+    if _shape_of(value) is None:
+        return 0.0
+    return math.hypot(*_as_floats(value))
+
+
+def _as_floats(value: Any) -> list[float]:
+    if isinstance(value, list):
+        return [float(item) for item in value]
+    return [float(value)]
+
+
+def _float64(values: list) -> torch.Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")

@@ -1,6 +1,7 @@
-"""The drop-in replacement for `flwr.server.strategy.FedAvg`."""
+"""The drop-in replacement for `flwr.server.strategy.FedAvg`, on Flower's legacy API."""
 
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,51 +12,84 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
 from robustagg.errors import quote
-from robustagg.federation.aggregator import DefenceArguments, Outcome
-from robustagg.federation.metrics import medians_of_active
-from robustagg.federation.replies import Reply
-from robustagg.federation.roll import RoundReport
+from robustagg.federation.clients import ClientResult
+from robustagg.federation.metrics import median_metrics
+from robustagg.flower import strategy as message_api
+from robustagg.flower.adapter import UNREACHABLE, FlowerAggregator, FlowerStrategy
 from robustagg.flower.npy import NUMPY, Arrays, by_position, read_npy
-from robustagg.flower.rounds import UNREACHABLE, FlowerRounds, Received, in_canonical_order
-from robustagg.flower.workarounds import watch_override
+from robustagg.options import ServerOptions, shows_options
 
 __all__ = ["FedGeometricMedian"]
 
-_ID_LISTS = {"rejected-node-ids", "suspect-node-ids"}
+_FEDAVG_DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(FedAvg).parameters.items()}
+_ONE_DAY = 86_400
+"""In seconds. It is how long Flower itself waits for clients."""
+_ID_LISTS = ("rejected-node-ids", "suspect-node-ids")
 _LOSS = "EvaluateRes.loss"
 """The loss travels with the metrics, under a name that leaves the clients' own "loss" alone."""
 
 
-class FedGeometricMedian(FedAvg):
-    """`robustagg.flower.FedGeometricMedian` for the older API.
+@shows_options(_FEDAVG_DEFAULTS | ServerOptions.defaults(), described_in=[message_api.FedGeometricMedian])
+class FedGeometricMedian(FlowerStrategy, FedAvg):
+    """The legacy FedAvg with the geometric median in place of the mean. No reply can end the run.
 
-    It takes the keyword arguments of `flwr.server.strategy.FedAvg`, and the same options as its namesake. Pass
-    `initial_parameters`: without them Flower starts from the model of one random client. `reference` is given the model
-    as a list of arrays, and nodes state their names in their metrics.
+    It takes the arguments of `flwr.server.strategy.FedAvg` and further options, all by keyword. Updates are measured
+    from the global model.
+
+    Args:
+        fraction_fit: The share of the connected clients that is sampled for training.
+        fraction_evaluate: The share that is sampled for evaluation.
+        min_fit_clients: The fewest clients to sample for training.
+        min_evaluate_clients: The fewest to sample for evaluation.
+        min_available_clients: How many clients must be connected before a sample is drawn.
+        evaluate_fn: Evaluates the global model on the server.
+        on_fit_config_fn: A function from the round's number to the configuration for training.
+        on_evaluate_config_fn: The same for evaluation.
+        accept_failures: Whether a round in which a client failed may still change the model.
+        initial_parameters: The first model. Pass it: otherwise Flower takes it from one random client, faulty or not.
+        fit_metrics_aggregation_fn: Your own aggregation of the accepted results' training metrics. By default each
+            metric takes its median.
+        evaluate_metrics_aggregation_fn: The same for evaluation. The loss always takes its median.
+        inplace: It has no effect.
+        names: A mapping from `ClientProxy.cid` to name, or the key under which clients state their own name in their
+            metrics.
+        reference: With `reputation`: a function from the round's number and the global model, a list of arrays, to the
+            model that the server trained from it on clean examples, or to None.
+        **options: The other options of `robustagg.flower.FedGeometricMedian`.
+
+    Attributes:
+        last_round: A `RoundReport` of what happened to each client, by `cid`, in the latest training round.
+
+    Raises:
+        TypeError: If an argument has the wrong type, or a keyword is unknown.
+        ValueError: If an argument has a wrong value, or cannot be combined with another.
+
+    Example:
+        In a `server_fn`, with its `initial_parameters`:
+
+        >>> from flwr.server import ServerAppComponents, ServerConfig
+        >>> from robustagg import Reputation
+        >>> from robustagg.flower.legacy import FedGeometricMedian
+        >>> strategy = FedGeometricMedian(initial_parameters=initial_parameters, reputation=Reputation())
+        >>> components = ServerAppComponents(strategy=strategy, config=ServerConfig(num_rounds=3))
     """
 
-    def __init__(self, **arguments: Any) -> None:
-        ours: Any = {name: arguments.pop(name) for name in DefenceArguments.__annotations__ if name in arguments}
-        super().__init__(**arguments)
-        self._aggregator = FlowerRounds(ours)
+    _CONFIGURE_TRAINING = "configure_fit"
+    _MODEL_TYPE = Parameters
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        watch_override(cls, "configure_fit", FedGeometricMedian._watch_training)
-        watch_override(cls, "configure_evaluate", FedGeometricMedian._watch_instructions)
+    def __init__(self, **arguments: Any) -> None:
+        our_keywords = ServerOptions.defaults().keys()
+        super().__init__(**{name: value for name, value in arguments.items() if name not in our_keywords})
+        self._aggregator = FlowerAggregator({name: value for name, value in arguments.items() if name in our_keywords})
 
     def __repr__(self) -> str:
         return f"FedGeometricMedian(accept_failures={self.accept_failures})"
 
-    @property
-    def last_round(self) -> RoundReport:
-        """What happened to each client, by `ClientProxy.cid`, in the latest training round."""
-        return self._aggregator.last_round
-
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
+        """Return `initial_parameters`, and warn if there are none."""
         parameters = super().initialize_parameters(client_manager)
         if parameters is None:
-            self._aggregator.notices.warn(
+            self._aggregator.log.warn(
                 "Without initial_parameters, one random client chooses the first model, faulty or not."
             )
         return parameters
@@ -63,22 +97,21 @@ class FedGeometricMedian(FedAvg):
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
-        self._aggregator.send(by_position(parameters.tensors))
+        """Remember the global model, wait for `min_available_clients`, and return FedAvg's training instructions."""
+        self._note_model(parameters)
         # FedAvg fixes the sample's size before it waits, so clients that connect late would be left out.
-        client_manager.wait_for(self.min_available_clients, timeout=86_400)
-        instructions = super().configure_fit(server_round, parameters, client_manager)
-        self._aggregator.asked = [proxy.cid for proxy, _ in instructions]
-        self._aggregator.sample(len(instructions), list(client_manager.all()))
+        client_manager.wait_for(self.min_available_clients, timeout=_ONE_DAY)
+        instructions = self._note_requests(super().configure_fit(server_round, parameters, client_manager))
+        self._aggregator.note_connected(list(client_manager.all()))
         return instructions
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        """Wait for `min_available_clients`, and return FedAvg's evaluation instructions."""
         if self.fraction_evaluate:
-            client_manager.wait_for(self.min_available_clients, timeout=86_400)
-        instructions = super().configure_evaluate(server_round, parameters, client_manager)
-        self._aggregator.asked = [proxy.cid for proxy, _ in instructions]
-        return instructions
+            client_manager.wait_for(self.min_available_clients, timeout=_ONE_DAY)
+        return self._note_requests(super().configure_evaluate(server_round, parameters, client_manager))
 
     def aggregate_fit(
         self,
@@ -86,15 +119,33 @@ class FedGeometricMedian(FedAvg):
         results: list[tuple[ClientProxy, FitRes]],
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
-        received = _read_results([*results, *failures], self._aggregator.names.key)
+        """Aggregate the usable results, and describe the round in `last_round` and in the log.
+
+        Args:
+            server_round: The round's number.
+            results: The clients' results. A faulty one is rejected alone, and none is changed.
+            failures: The clients that failed.
+
+        Returns:
+            The next model, or None to keep the previous one. Then the same metrics as on the Message API, with each
+            list of ids joined by commas.
+        """
+        replies = _read_results([*results, *failures], self._aggregator.names.key)
         if failures and not self.accept_failures:
-            reason = f"{len(failures)} node(s) failed, and accept_failures is off."
-            self._aggregator.abandon(server_round, [each.reply for each in received], reason)
+            self._aggregator.skip(server_round, replies, f"{len(failures)} node(s) failed, and accept_failures is off.")
             return None, {}
-        pooled = len(results) > 1 and all(result.parameters is results[0][1].parameters for _, result in results)
-        trained = self._aggregator.aggregate(server_round, received, self.fit_metrics_aggregation_fn, _Model, pooled)
-        arrays = self._aggregator.no_change() if trained.arrays is None else trained.arrays
-        return None if arrays is None else Parameters(list(arrays.values()), NUMPY), _scalars(trained.outcome)
+
+        arrays, result = self._aggregator.train(
+            server_round,
+            replies,
+            self.fit_metrics_aggregation_fn,
+            export_model=_ModelAsList,
+            is_securely_aggregated=_share_one_model(results),
+        )
+        if arrays is None:
+            arrays = self._aggregator.zero_delta()
+        parameters = None if arrays is None else Parameters(list(arrays.values()), NUMPY)
+        return parameters, _as_scalars(result.metrics)
 
     def aggregate_evaluate(
         self,
@@ -102,68 +153,95 @@ class FedGeometricMedian(FedAvg):
         results: list[tuple[ClientProxy, EvaluateRes]],
         failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
     ) -> tuple[float | None, dict[str, Scalar]]:
+        """Aggregate the losses and the metrics of the usable results.
+
+        Args:
+            server_round: The round's number.
+            results: The clients' results. One whose loss or metrics do not fit the others' is rejected alone.
+            failures: The clients that failed.
+
+        Returns:
+            The median loss, or None if there is none. Then the clients' metrics, with `num-rejected` and
+            `rejected-node-ids`.
+        """
         if failures and not self.accept_failures:
             return None, {}
-        replies = in_canonical_order(_read_results([*results, *failures], self._aggregator.names.key))
-        outcome = self._aggregator.evaluate(replies, self.evaluate_metrics_aggregation_fn)
-        loss: Any = medians_of_active(outcome.accepted, self._aggregator.weighting).get(_LOSS)
-        return loss, _scalars(outcome)
+        replies = _read_results([*results, *failures], self._aggregator.names.key)
+        result = self._aggregator.evaluate(server_round, replies, self.evaluate_metrics_aggregation_fn)
+        loss = median_metrics(result.accepted, self._aggregator.options).get(_LOSS)
+        return loss, _as_scalars(result.metrics)
 
-    def _watch_training(self, configure: Callable[[], Any], arguments: list[Any]) -> Any:
-        """If a subclass does not call our method, its own arguments show the model and the nodes."""
-        before, instructions = self._aggregator.sent, self._watch_instructions(configure, arguments)
-        if self._aggregator.sent is before:
-            for parameters in [each for each in arguments if isinstance(each, Parameters)][:1]:
-                self._aggregator.send(by_position(parameters.tensors))
-            nodes = next((list(each.all()) for each in arguments if isinstance(each, ClientManager)), [])
-            self._aggregator.sample(len(self._aggregator.asked), nodes)
-        return instructions
+    def _note_model(self, model: Parameters) -> None:
+        self._aggregator.note_model(by_position(model.tensors))
 
-    def _watch_instructions(self, configure: Callable[[], Any], arguments: list[Any]) -> Any:
-        instructions = configure()
-        self._aggregator.asked = [proxy.cid for proxy, _ in instructions or ()]
-        return instructions
+    def _note_requests(self, requests: Any) -> Any:
+        self._aggregator.sampled_ids = [proxy.cid for proxy, _ in requests or ()]
+        return requests
+
+    def _find_connected_ids(self, arguments: Sequence[Any]) -> list[Hashable]:
+        for argument in arguments:
+            if isinstance(argument, ClientManager):
+                return list(argument.all())
+        return []
 
 
-class _Model(list[np.ndarray]):
-    """The global model as `evaluate_fn` gets it. `parameters_to_ndarrays` takes it too."""
+class _ModelAsList(list[np.ndarray]):
+    """The global model as `evaluate_fn` gets it. It has a `Parameters`' attributes, for `parameters_to_ndarrays`."""
 
     def __init__(self, arrays: Arrays) -> None:
         super().__init__(read_npy(data).copy() for data in arrays.values())
-        self.tensors, self.tensor_type = list(arrays.values()), NUMPY
+        self.tensors = list(arrays.values())
+        self.tensor_type = NUMPY
+
+
+def _share_one_model(results: Sequence[tuple[ClientProxy, FitRes]]) -> bool:
+    """Return whether all the results hold the same `Parameters` object, as Flower's secure aggregation leaves them."""
+    models = [result.parameters for _, result in results]
+    return len(models) > 1 and all(model is models[0] for model in models)
 
 
 def _read_results(
     results: Sequence[tuple[ClientProxy, FitRes | EvaluateRes] | BaseException], name_key: str | None
-) -> list[Received]:
-    return [
-        Received(Reply(None, None).failed(result, _is_disconnection(result)))
-        if isinstance(result, BaseException)
-        else _read_result(*result, name_key)
-        for result in results
-    ]
+) -> list[ClientResult]:
+    replies = []
+    for result in results:
+        if isinstance(result, BaseException):
+            # Flower does not say whose failure it is.
+            replies.append(ClientResult(None, None).as_error(result, is_unreachable=_is_disconnection(result)))
+        else:
+            replies.append(_read_result(*result, name_key))
+    return replies
 
 
 def _is_disconnection(error: BaseException) -> bool:
-    """The workflow passes Flower's Error on, the proxy for a grid only its text, and gRPC closes a bridge."""
-    code = getattr(error.args[0], "code", None) if error.args else None
-    return code in UNREACHABLE or "Error: Node Unavailable" in str(error) or type(error).__name__ == "GrpcBridgeClosed"
+    """Return whether a failure only says that the client could not be reached. Each transport has its own form."""
+    from_workflow = bool(error.args) and getattr(error.args[0], "code", None) in UNREACHABLE
+    from_grid_proxy = "Error: Node Unavailable" in str(error)
+    from_grpc = type(error).__name__ == "GrpcBridgeClosed"
+    return from_workflow or from_grid_proxy or from_grpc
 
 
-def _read_result(proxy: ClientProxy, result: FitRes | EvaluateRes, name_key: str | None) -> Received:
-    metrics = {key: value for key, value in result.metrics.items() if key != name_key}
-    reply = Reply(getattr(proxy, "cid", None), (result.num_examples, result.metrics), count=result.num_examples)
-    reply = replace(reply, metrics=metrics, claim=result.metrics.get(name_key) if name_key else None)
+def _read_result(proxy: ClientProxy, result: FitRes | EvaluateRes, name_key: str | None) -> ClientResult:
+    reply = ClientResult(
+        getattr(proxy, "cid", None),
+        original=(result.num_examples, result.metrics),
+        metrics={key: value for key, value in result.metrics.items() if key != name_key},
+        claimed_examples=result.num_examples,
+        claimed_name=result.metrics.get(name_key) if name_key else None,
+    )
     if result.status.code != Code.OK:
-        return Received(reply.failed(result.status.message))
+        return reply.as_error(result.status.message)
     if isinstance(result, EvaluateRes):
-        return Received(replace(reply, metrics={**metrics, _LOSS: result.loss}))
+        return replace(reply, metrics={**reply.metrics, _LOSS: result.loss})
     if result.parameters.tensor_type not in (NUMPY, ""):
-        return Received(reply.rejected(f"has the unknown tensor_type {quote(result.parameters.tensor_type)}"))
-    return Received(reply, by_position(result.parameters.tensors))
+        return reply.rejected_for(f"has the unknown tensor_type {quote(result.parameters.tensor_type)}")
+    return replace(reply, serialised=by_position(result.parameters.tensors))
 
 
-def _scalars(outcome: Outcome) -> dict[str, Scalar]:
-    """This API has no lists, so the ids are joined with commas."""
-    metrics = {key: value for key, value in outcome.metrics.items() if key != _LOSS}
-    return metrics | {key: ",".join(map(str, metrics[key])) for key in metrics.keys() & _ID_LISTS}
+def _as_scalars(metrics: dict[str, Any]) -> dict[str, Scalar]:
+    """Return the metrics without the loss. This API has no lists, so ids are joined with commas."""
+    scalars = {key: value for key, value in metrics.items() if key != _LOSS}
+    for key in _ID_LISTS:
+        if key in scalars:
+            scalars[key] = ",".join(map(str, scalars[key]))
+    return scalars

@@ -1,4 +1,7 @@
-"""Read and write the .npy bytes that Flower sends, without copying them."""
+"""Read and write the .npy bytes that Flower sends, without copying them.
+
+An .npy file is 6 magic bytes, 2 for its version, 2 or 4 for the length of its header, the header, and then the values.
+"""
 
 import io
 import math
@@ -23,32 +26,36 @@ _LONGEST_HEADER = 40_012
 
 
 def read_npy(data: bytes) -> np.ndarray:
-    """A view of the bytes, or UnusableUpdate. Nothing is allocated on the header's word."""
-    length_end = 10 if data[6:7] == b"\x01" else 12
-    start = length_end + int.from_bytes(data[8:length_end], "little")
-    shape, fortran_order, dtype = _read_header(bytes(data[: min(start, _LONGEST_HEADER)]))
-    if len(data) - start < math.prod(shape) * dtype.itemsize:
-        raise UnusableUpdate(f"has {len(data) - start} bytes of data, which does not fit its shape {quote(shape)}")
+    """Return a read-only view of .npy bytes, or raise UnusableUpdate. Nothing is allocated on the header's word."""
+    is_version_1 = data[6:7] == b"\x01"
+    header_start = 10 if is_version_1 else 12
+    values_start = header_start + int.from_bytes(data[8:header_start], "little")
+    shape, fortran_order, dtype = _read_header(bytes(data[: min(values_start, _LONGEST_HEADER)]))
+
+    num_bytes = len(data) - values_start
+    if num_bytes < math.prod(shape) * dtype.itemsize:
+        raise UnusableUpdate(f"has {num_bytes} bytes of data, which does not fit its shape {quote(shape)}")
     try:
-        return np.ndarray(shape, dtype, data, start, order="F" if fortran_order else "C")
+        return np.ndarray(shape, dtype, data, values_start, order="F" if fortran_order else "C")
     except (ValueError, TypeError):
         raise UnusableUpdate(f"has the impossible shape {quote(shape)}") from None
 
 
 def read_arrays(arrays: Arrays) -> Update:
-    """Arrays of text, dates or records become constants."""
-    layout = Layout(Branch(dict, tuple((key, None) for key in arrays)), dict.fromkeys(arrays), {})
-    update = Update(layout, {})
+    """Return a model as tensors, or raise UnusableUpdate. Arrays of text, dates or records become its constants."""
+    specs: dict = dict.fromkeys(arrays)
+    tensors: dict = {}
+    constants: dict = {}
     for key, data in arrays.items():
         try:
             array = read_npy(data)
-            spec = _plain_slot(array.shape, array.dtype) if array.flags.aligned else None
-            update.tensors[key], layout.specs[key] = (view_read_only(array), spec) if spec else read_array(array)
+            tensors[key], specs[key] = _as_tensor(array)
         except NotNumeric:
-            layout.constants[key] = array
+            constants[key] = array
         except UnusableUpdate as fault:
             raise UnusableUpdate(name_entry(key, fault)) from None
-    return update
+    flat_dictionary = Branch(dict, tuple((key, None) for key in arrays))
+    return Update(Layout(flat_dictionary, specs, constants), tensors)
 
 
 def npy_bytes(array: object) -> bytes:
@@ -58,7 +65,7 @@ def npy_bytes(array: object) -> bytes:
 
 
 def by_position(arrays: list[bytes]) -> dict[str, bytes]:
-    """Name an unnamed list as Flower's ArrayRecord does."""
+    """Name the arrays of a list "0", "1" and so on, as Flower's ArrayRecord does."""
     return {str(position): data for position, data in enumerate(arrays)}
 
 
@@ -66,35 +73,52 @@ class NpyBuffer:
     """The .npy bytes of an array that is yet to be computed, so that the result needs no second copy."""
 
     def __init__(self, spec: TensorSpec) -> None:
-        self.shape, self.dtype = spec.shape, np.dtype(str(spec.dtype).removeprefix("torch."))
+        self._shape = spec.shape
+        self._dtype = np.dtype(str(spec.dtype).removeprefix("torch."))
         self._stream = io.BytesIO()
-        self._start = self._stream.write(_write_header(spec.shape, self.dtype, spec.is_complex))
+        self._values_start = self._stream.write(_write_header(spec.shape, self._dtype, spec.is_complex))
         if spec.size:
-            self._stream.seek(self._start + spec.size * self.dtype.itemsize - 1)
+            # Writing the last byte grows the stream to its full size.
+            self._stream.seek(self._values_start + spec.size * self._dtype.itemsize - 1)
             self._stream.write(b"\0")
 
     def tensor(self) -> Tensor:
+        """Return a tensor that writes into the bytes."""
         # frombuffer holds on to the view, which keeps the stream from moving its memory.
-        values = np.frombuffer(self._stream.getbuffer(), self.dtype, offset=self._start)
-        return torch.from_numpy(values.reshape(self.shape))
+        values = np.frombuffer(self._stream.getbuffer(), self._dtype, offset=self._values_start)
+        return torch.from_numpy(values.reshape(self._shape))
 
     def finish(self) -> bytes:
-        """The bytes. They are copied only if a tensor still refers to them."""
+        """Return the bytes. They are copied only if a tensor still refers to them."""
         return self._stream.getvalue()
 
 
+def _as_tensor(array: np.ndarray) -> tuple[Tensor, TensorSpec]:
+    if array.flags.aligned:
+        spec = _plain_spec(array.shape, array.dtype)
+        if spec:
+            return view_read_only(array), spec
+    return read_array(array)
+
+
 @lru_cache(maxsize=1024)
-def _plain_slot(shape: tuple[int, ...], dtype: np.dtype) -> TensorSpec | None:
-    """For arrays that torch takes as they are. Thousands of equal slots would keep the garbage collector busy."""
+def _plain_spec(shape: tuple[int, ...], dtype: np.dtype) -> TensorSpec | None:
+    """Return the spec of an array that torch takes as it is, and None for any other.
+
+    It is cached because thousands of equal specs would keep the garbage collector busy.
+    """
     if not (math.prod(shape) and dtype.isnative and dtype.kind in "fi" and dtype.itemsize <= 8):
         return None
-    return read_array(np.zeros((), dtype))[1]._replace(shape=shape)
+    _, scalar_spec = read_array(np.zeros((), dtype))
+    return scalar_spec._replace(shape=shape)
 
 
 @lru_cache(maxsize=1024)
 def _write_header(shape: tuple[int, ...], dtype: np.dtype, is_complex: bool) -> bytes:
     if is_complex:
-        shape, dtype = shape[:-1], np.dtype(f"c{2 * dtype.itemsize}")
+        # The tensor's last axis holds the real and the imaginary part.
+        shape = shape[:-1]
+        dtype = np.dtype(f"c{2 * dtype.itemsize}")
     stream = io.BytesIO()
     npy_format.write_array_header_1_0(stream, {"descr": dtype.str, "fortran_order": False, "shape": shape})
     return stream.getvalue()
@@ -102,17 +126,9 @@ def _write_header(shape: tuple[int, ...], dtype: np.dtype, is_complex: bool) -> 
 
 @lru_cache(maxsize=1024)
 def _read_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Return the shape, whether the order is Fortran's, and the dtype, from the bytes before the values."""
     try:
-        stream = io.BytesIO(header)
-        version = npy_format.read_magic(stream)
-        if version == (3, 0):
-            # NumPy has no public reader for this version, which is 2.0 in UTF-8.
-            text = header[12:].decode().encode("latin-1", "backslashreplace")
-            stream = io.BytesIO(len(text).to_bytes(4, "little") + text)
-        readers = {(1, 0): npy_format.read_array_header_1_0} | dict.fromkeys(
-            [(2, 0), (3, 0)], npy_format.read_array_header_2_0
-        )
-        shape, fortran_order, dtype = readers[version](stream)
+        shape, fortran_order, dtype = _parse_header(header)
     except Exception:  # Damaged headers make NumPy raise errors of half a dozen unrelated kinds.
         raise UnusableUpdate(f"is not a readable .npy array (it starts {quote(header, 30)})") from None
     if dtype.hasobject:
@@ -122,3 +138,17 @@ def _read_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
     if not dtype.itemsize or min(shape, default=0) < 0:
         raise UnusableUpdate(f"has the impossible shape {quote(shape)} or dtype {quote(str(dtype))}")
     return shape, fortran_order, dtype
+
+
+def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    stream = io.BytesIO(header)
+    version = npy_format.read_magic(stream)
+    if version == (1, 0):
+        return npy_format.read_array_header_1_0(stream)
+    if version == (2, 0):
+        return npy_format.read_array_header_2_0(stream)
+    if version == (3, 0):
+        # NumPy has no public reader for this version, which is 2.0 in UTF-8.
+        text = header[12:].decode().encode("latin-1", "backslashreplace")
+        return npy_format.read_array_header_2_0(io.BytesIO(len(text).to_bytes(4, "little") + text))
+    raise ValueError(f"unknown version {version}")

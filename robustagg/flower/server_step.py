@@ -1,4 +1,8 @@
-"""Keep a server optimiser's step off the statistics, before a user's subclass of it sees the outcome."""
+"""Run a server optimiser's step on the median, and keep it off the entries that it would spoil.
+
+Flower's optimisers step every entry, BatchNorm's statistics and counters included, and some return float64. That is
+undone between Flower's class and a user's subclass of it, so that the subclass saves the model that is really sent.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -8,83 +12,109 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, Message
 from flwr.serverapp.strategy import FedAvg
 
-from robustagg.federation.integers import round_fairly
-from robustagg.federation.variances import keep_positive
+from robustagg.federation.guards import keep_positive, round_stochastically
 from robustagg.flower.npy import read_npy
 from robustagg.flower.workarounds import on_twin
 from robustagg.inputs.containers import Key
 
 _MOMENTS = ("momentum_vector", "m_t", "v_t")
+"""The attributes in which Flower's optimisers keep their running means."""
 
 
 @dataclass(frozen=True)
 class ServerStep:
+    """One round's step.
+
+    Attributes:
+        median: The round's aggregate.
+        sent: The global model that the nodes were sent, if it is known.
+        statistics: The keys of the entries that bypass the step.
+        number: The round's number.
+    """
+
     median: ArrayRecord
     sent: ArrayRecord | None
     statistics: Collection[Key]
     number: int
 
     def run(self, strategy: FedAvg, reply: Message, replaced: Mapping[str, object]) -> tuple[ArrayRecord | None, Any]:
-        """The guard sits between Flower's class and the user's. One that goes round it is guarded afterwards."""
-        flowers: Any = next(kind for kind in type(strategy).__mro__ if _is_flowers_step(kind))
-        guarded = []
+        """Return what the strategy's `aggregate_train` makes of the one reply, while it sees `replaced` attributes."""
+        flower_class: Any = next(cls for cls in type(strategy).__mro__ if _defines_flowers_step(cls))
+        was_guarded = False
 
-        def aggregate_train(twin: FedAvg, server_round: int, replies: Iterable[Message]) -> Any:
-            stepped, metrics = flowers.aggregate_train(twin, server_round, replies)
+        def guarded_step(twin: FedAvg, server_round: int, replies: Iterable[Message]) -> Any:
+            nonlocal was_guarded
+            stepped, metrics = flower_class.aggregate_train(twin, server_round, replies)
             if stepped is not None:
                 self._restore_statistics_and_dtypes(stepped)
                 self.keep_variances_positive(stepped)
-            guarded.append(True)
+            was_guarded = True
             return stepped, metrics
 
-        self._follow_layout(strategy)
-        guard = type("Guard", (flowers,), {"aggregate_train": aggregate_train})
+        if self._layout_changed():
+            self._restart_optimiser(strategy)
+        guard = type("Guard", (flower_class,), {"aggregate_train": guarded_step})
+        aggregate_train = on_twin(strategy, "aggregate_train", replaced, beneath=guard)
         # The step on a statistic is thrown away, so it may as well be NaN.
         with np.errstate(invalid="ignore"):
-            stepped, metrics = on_twin(strategy, "aggregate_train", replaced, guard)(self.number, [reply])
-        if stepped is not None and not guarded:
+            stepped, metrics = aggregate_train(self.number, [reply])
+        if stepped is not None and not was_guarded:
+            # The subclass took its step without `super()`.
             self._restore_statistics_and_dtypes(stepped)
         return stepped, metrics
 
     def keep_variances_positive(self, stepped: ArrayRecord) -> list[str]:
-        """In place. Gives the keys that were changed."""
-        changed = []
+        """Take back, in place, any step that led a likely variance to 0 or below. Return the keys that changed."""
+        changed_keys = []
         for key, array in list(stepped.items()):
-            if key in self.median and tuple(array.shape) == tuple(self.median[key].shape):
-                values, old = read_npy(array.data), self._old(key)
-                if (positive := keep_positive(values, read_npy(self.median[key].data), old)) is not values:
-                    stepped[key] = Array(positive)
-                    changed.append(key)
-        return changed
+            if key not in self.median or tuple(array.shape) != tuple(self.median[key].shape):
+                continue
+            values = read_npy(array.data)
+            mended = keep_positive(values, read_npy(self.median[key].data), self._sent_values(key))
+            if mended is not values:
+                stepped[key] = Array(mended)
+                changed_keys.append(key)
+        return changed_keys
 
-    def _follow_layout(self, strategy: FedAvg) -> None:
-        """An optimiser would raise on a new layout, so it starts afresh from this round's median."""
-        if self.sent is None or (
-            list(self.sent) == list(self.median) and all(self._old(k) is not None for k in self.median)
-        ):
-            return
-        state = vars(strategy)
-        state.update(dict.fromkeys(state.keys() & _MOMENTS))
-        if isinstance(state.get("current_arrays"), ArrayRecord):
-            state["current_arrays"] = ArrayRecord(dict(self.median))
-        elif "current_arrays" in state:
-            state["current_arrays"] = {key: array.numpy() for key, array in self.median.items()}
+    def _layout_changed(self) -> bool:
+        if self.sent is None:
+            return False
+        return list(self.sent) != list(self.median) or any(self._sent_values(key) is None for key in self.median)
+
+    def _restart_optimiser(self, strategy: FedAvg) -> None:
+        """Have the optimiser start afresh from this round's median. It would raise on a new layout."""
+        attributes = vars(strategy)
+        for name in attributes.keys() & _MOMENTS:
+            attributes[name] = None
+        if isinstance(attributes.get("current_arrays"), ArrayRecord):
+            attributes["current_arrays"] = ArrayRecord(dict(self.median))
+        elif "current_arrays" in attributes:
+            attributes["current_arrays"] = {key: array.numpy() for key, array in self.median.items()}
 
     def _restore_statistics_and_dtypes(self, stepped: ArrayRecord) -> None:
-        """FedAdam steps in float64, while the clients go on in the model's own dtype."""
-        for key, array in self.median.items():
-            if key in stepped:
-                stepped[key] = array if key in self.statistics else self._narrowed(stepped[key], np.dtype(array.dtype))
+        for key, median in self.median.items():
+            if key not in stepped:
+                continue
+            if key in self.statistics:
+                stepped[key] = median
+            else:
+                stepped[key] = self._converted(stepped[key], np.dtype(median.dtype))
 
-    def _narrowed(self, array: Array, dtype: np.dtype) -> Array:
+    def _converted(self, array: Array, dtype: np.dtype) -> Array:
         values = array.numpy()
-        to_integers = dtype.kind in "iu" and values.dtype.kind == "f"
-        return Array(round_fairly(values, dtype, self.number) if to_integers else values.astype(dtype, copy=False))
+        if dtype.kind in "iu" and values.dtype.kind == "f":
+            return Array(round_stochastically(values, dtype, seed=self.number))
+        return Array(values.astype(dtype, copy=False))
 
-    def _old(self, key: str) -> np.ndarray | None:
-        old = read_npy(self.sent[key].data) if self.sent is not None and key in self.sent else None
-        return old if old is not None and old.shape == tuple(self.median[key].shape) else None
+    def _sent_values(self, key: str) -> np.ndarray | None:
+        """Return an entry of the global model, or None if it has none with the median's key and shape."""
+        if self.sent is None or key not in self.sent:
+            return None
+        values = read_npy(self.sent[key].data)
+        if values.shape != tuple(self.median[key].shape):
+            return None
+        return values
 
 
-def _is_flowers_step(kind: type) -> bool:
-    return kind.__module__.startswith("flwr.") and "aggregate_train" in vars(kind)
+def _defines_flowers_step(cls: type) -> bool:
+    return cls.__module__.startswith("flwr.") and "aggregate_train" in vars(cls)

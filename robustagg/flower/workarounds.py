@@ -1,4 +1,12 @@
-"""Three things that Flower offers no plain way to do. None of them changes a class of Flower's, or a user's object."""
+"""Three things that Flower offers no plain way to do. None of them changes a class of Flower's, or a user's object.
+
+1. Twins. A strategy's `start` and its server step call methods on `self`, and take no collaborator. To come between
+   them, they are run on a *twin*: an object of a throwaway subclass, which shares the strategy's attributes.
+2. Watched overrides. Flower gives the global model only to `configure_train`, and teaches users to override that
+   without `super()`. So such overrides are wrapped.
+3. The call stack. A strategy is told neither what wraps it nor which round is the last. Both are read from its callers,
+   and only the log depends on them.
+"""
 
 import copy
 import copyreg
@@ -9,89 +17,107 @@ from collections.abc import Callable, Iterator, Mapping
 from types import FrameType
 from typing import Any
 
-_STEPS = ("summary", "configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
-
-
-# 1. A strategy's `start` and its server step are written against `self`, and take no collaborator. To come between
-#    them, they are run on a twin: an object of a throwaway subclass, which shares the strategy's attributes.
+_ROUND_METHODS = ("summary", "configure_train", "aggregate_train", "configure_evaluate", "aggregate_evaluate")
 
 
 def redirect_steps(wrapper: object, strategy: object, name: str) -> Any:
-    """The strategy's method, such as `start`, with its calls to the steps of a round going to the wrapper."""
-    return on_twin(strategy, name, {step: getattr(wrapper, step) for step in _STEPS})
+    """Return the strategy's method `name`, such as `start`, with its calls to a round's methods sent to `wrapper`."""
+    return on_twin(strategy, name, {method: getattr(wrapper, method) for method in _ROUND_METHODS})
 
 
 def on_twin(strategy: object, name: str, replaced: Mapping[str, object], beneath: type | None = None) -> Any:
-    """The strategy's method, seeing the `replaced` attributes, and reaching the class `beneath` through `super()`."""
-    kind = type(strategy)
+    """Return the strategy's method `name`, bound to a twin of the strategy.
 
-    def as_super(self: object, *arguments: Any, **keywords: Any) -> Any:
-        """For `super(type(self), self)`, which would otherwise find the caller again."""
-        return getattr(super(kind, self), name)(*arguments, **keywords)
+    Args:
+        strategy: The strategy. Whatever the method sets on the twin is set on the strategy.
+        name: The method's name.
+        replaced: Attributes that the twin has in place of the strategy's own.
+        beneath: A subclass of one of the strategy's bases. `super()` reaches it just before that base.
+    """
+    strategy_class = type(strategy)
+    if beneath is None:
+        bases: tuple[type, ...] = (strategy_class,)
+    elif issubclass(beneath, strategy_class):
+        bases = (beneath,)
+    else:
+        bases = (strategy_class, beneath)
 
-    bases = (kind,) if beneath is None else (beneath,) if issubclass(beneath, kind) else (kind, beneath)
+    def skip_strategy_class(self: object, *arguments: Any, **keywords: Any) -> Any:
+        return getattr(super(strategy_class, self), name)(*arguments, **keywords)
+
+    # A method that calls `super(type(self), self)` on the twin reaches this class, and not itself again for ever.
+    first_base = type("SkipStrategyClass", (), {name: skip_strategy_class})
     members = {
-        "__module__": kind.__module__,
-        "__qualname__": kind.__qualname__,
-        "__reduce_ex__": lambda *_: (copy.copy, (strategy,)),
-        "__del__": lambda _: None,
-        "_twin_of": kind,
+        "__module__": strategy_class.__module__,
+        "__qualname__": strategy_class.__qualname__,
+        "__reduce_ex__": lambda twin, protocol: (copy.copy, (strategy,)),  # It is copied and pickled as the strategy.
+        "__del__": lambda twin: None,  # The strategy's clean-up must not run when the twin goes.
+        "_twin_of": strategy_class,
         name: inspect.getattr_static(bases[0], name),
-    } | {key: property(lambda _, value=value: value) for key, value in replaced.items()}  # type: ignore[misc]
-    subclass: Any = _Twin(kind.__name__, (type("AsSuper", (), {name: as_super}), *bases), members)
-    twin = object.__new__(subclass)
+    }
+    for attribute, value in replaced.items():
+        members[attribute] = _constant_property(value)
+
+    twin_class: Any = _TwinClass(strategy_class.__name__, (first_base, *bases), members)
+    twin = object.__new__(twin_class)
     object.__setattr__(twin, "__dict__", vars(strategy))
     return getattr(twin, name)
 
 
-class _Twin(ABCMeta):
-    """Twins are copied and pickled as their strategies, and so are their classes."""
+def _constant_property(value: object) -> property:
+    """Return a property, which unlike a plain class attribute hides an instance's attribute of the same name."""
+    return property(lambda twin: value)
+
+
+class _TwinClass(ABCMeta):
+    """The type of the twins' classes. Each is pickled as the class that it stands for."""
 
     _twin_of: type
 
 
-copyreg.pickle(_Twin, lambda kind: (copy.copy, (kind._twin_of,)))
+copyreg.pickle(_TwinClass, lambda twin_class: (copy.copy, (twin_class._twin_of,)))
 
 
-# 2. Flower gives the global model to `configure_train` alone, and teaches users to override that without `super()`.
-#    So our subclasses have their overrides watched.
+def watch_override(cls: type, name: str, watcher: Callable[[Any, Callable[[], Any], list[Any]], Any]) -> None:
+    """If the method `name` of a new subclass is a user's own, make its calls pass through `watcher`.
 
-
-def watch_override(kind: type, name: str, watcher: Callable[[Any, Callable[[], Any], list[Any]], Any]) -> None:
-    """`watcher` is given the strategy, the call to make, and its arguments."""
-    method = getattr(kind, name)
-    if isinstance(kind, _Twin) or not inspect.isfunction(method) or method.__module__.startswith("robustagg.flower"):
+    `watcher` is given the strategy, a function that makes the call, and the call's arguments.
+    """
+    method = getattr(cls, name)
+    if isinstance(cls, _TwinClass) or not inspect.isfunction(method):
+        return
+    if method.__module__.startswith("robustagg.flower"):
         return
 
     @functools.wraps(method)
     def watched(self: object, *arguments: Any, **keywords: Any) -> Any:
-        return watcher(self, lambda: method(self, *arguments, **keywords), [*arguments, *keywords.values()])
+        call = functools.partial(method, self, *arguments, **keywords)
+        return watcher(self, call, [*arguments, *keywords.values()])
 
-    setattr(kind, name, watched)
-
-
-# 3. A strategy is told neither what wraps it nor which round is the last. Both are read from its callers, for the log.
+    setattr(cls, name, watched)
 
 
 def privacy_wrapper() -> str | None:
-    """The name of Flower's differential privacy wrapper, if the strategy is called through one."""
-    for frame in _callers("configure_train", "configure_fit", "aggregate_train", "aggregate_fit"):
-        for kind in type(frame.f_locals.get("self")).__mro__:
-            if kind.__module__.startswith("flwr.") and kind.__name__.startswith(("DifferentialPrivacy", "DPFedAvg")):
-                return kind.__name__
+    """Return the name of Flower's differential privacy wrapper, if a round is being configured through one."""
+    for frame in _calling_frames("configure_train", "configure_fit"):
+        for cls in type(frame.f_locals.get("self")).__mro__:
+            if cls.__module__.startswith("flwr.") and cls.__name__.startswith(("DifferentialPrivacy", "DPFedAvg")):
+                return cls.__name__
     return None
 
 
 def last_round_number() -> int | None:
-    """From the legacy server's loop or workflow, or from a `start` that is not ours."""
-    for frame in _callers("start", "fit", "__call__"):
-        if isinstance(rounds := frame.f_locals.get("num_rounds"), int):
-            return rounds
+    """Return `num_rounds` from the legacy server's loop or workflow, or from a `start` that is not ours."""
+    for frame in _calling_frames("start", "fit", "__call__"):
+        num_rounds = frame.f_locals.get("num_rounds")
+        if isinstance(num_rounds, int):
+            return num_rounds
     return None
 
 
-def _callers(*names: str) -> Iterator[FrameType]:
+def _calling_frames(*function_names: str) -> Iterator[FrameType]:
     frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_code.co_name in names:
+    while frame is not None:
+        if frame.f_code.co_name in function_names:
             yield frame
+        frame = frame.f_back

@@ -343,6 +343,3 @@ def _as_tuples(value: object) -> object:
 
 def _dtype_reason(dtype: object) -> str:
     return f"has dtype {quote(str(dtype))}, which holds no numbers that can be read; convert it to a float dtype"
-
-
-Slot = TensorSpec  # Released pickles look for it under this name.

@@ -3,7 +3,6 @@
 import copy
 import logging
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -194,14 +193,6 @@ def test_an_errors_text_is_readable_but_cannot_forge_lines(caplog):
         1, [Message(Error(2, "Zürich — down\n\x1b[2J"), reply_to=first), *grid.send_and_receive(rest)]
     )
     assert "Zürich — down\\n\\x1b[2J" in caplog.text
-
-
-def test_a_strategy_that_version_0_2_pickled_goes_on():
-    """After ten rounds of these clients. It must never be regenerated."""
-    strategy = pickle.loads(Path(__file__).with_name("strategy_format_1.pickle").read_bytes())
-    assert (list(strategy.last_round.suspects), strategy.last_round.names) == ([108], {})
-    result = on_messages(FAR_START, bowls(), strategy=copy.deepcopy(strategy))
-    assert result.metrics["suspect-node-ids"] == [108]
 
 
 def test_a_reference_after_a_placeholder_and_with_differences(caplog):

@@ -1,12 +1,11 @@
 """Idle nodes abstain, but never so that a minority gets the round."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
-from robustagg.federation.metrics import medians_of_active
-from robustagg.federation.weights import Weighting
+from robustagg.federation.clients import ClientResult
+from robustagg.federation.metrics import median_metrics
+from robustagg.options import ServerOptions
 from tests.support.rounds import START, models, near
 
 STEPS = np.eye(40, dtype="f4")[:6]
@@ -75,5 +74,7 @@ def test_most_of_the_active_cannot_choose_one_entry(federate, idle, hostile, nam
 
 @pytest.mark.parametrize(("claimed", "expected"), [(1e9, 2), (3, 3)])
 def test_most_of_the_active_cannot_inflate_a_metric(claimed, expected):
-    replies = [SimpleNamespace(metrics={"loss": loss}, count=1) for loss in [0] * 3 + [2] * 3 + [claimed] * 4]
-    assert medians_of_active(replies, Weighting("uniform", None, print), idle=range(3)) == {"loss": expected}
+    idle = [ClientResult(None, None, metrics={"loss": 0}, is_idle=True)] * 3
+    honest = [ClientResult(None, None, metrics={"loss": 2})] * 3
+    faulty = [ClientResult(None, None, metrics={"loss": claimed})] * 4
+    assert median_metrics(idle + honest + faulty, ServerOptions()) == {"loss": expected}

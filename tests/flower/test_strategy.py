@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from robustagg import AdaptiveClipping, Bucketing, NearestNeighborMixing, geometric_median
-from robustagg.federation.weights import cap_counts
+from robustagg.federation.client_weights import cap_counts
 from robustagg.flower import FedGeometricMedian, RobustStrategy, legacy
 from tests.support.federation import (
     MODEL,
@@ -41,7 +41,7 @@ def claiming(count):
 
 def test_it_takes_fedavgs_arguments():
     ours, theirs = (inspect.signature(kind).parameters for kind in (FedGeometricMedian, FedAvg))
-    assert [(p.name, p.default) for p in ours.values()][:-1] == [(p.name, p.default) for p in theirs.values()]
+    assert [(p.name, p.default) for p in ours.values()][: len(theirs)] == [(p.name, p.default) for p in theirs.values()]
     assert isinstance(FedGeometricMedian(), FedAvg)
 
 

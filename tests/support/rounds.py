@@ -41,7 +41,7 @@ def on_messages(start, replies, counts=None, rounds=1, strategy=None, **options)
     )
 
 
-def on_legacy(start, replies, counts=None, rounds=1, **options):
+def on_legacy(start, replies, counts=None, rounds=1, strategy=None, **options):
     """The same. The result is named like the replies, or like the start if it has that length."""
 
     class Proxy(LocalProxy):
@@ -60,7 +60,7 @@ def on_legacy(start, replies, counts=None, rounds=1, **options):
     for node, client in enumerate(zip(replies, counts or [10] * len(replies), strict=True), 100):
         manager.register(Proxy(str(node), client))
     initial = ndarrays_to_parameters(list(start.values()))
-    strategy = legacy.FedGeometricMedian(initial_parameters=initial, fraction_evaluate=0, **options)
+    strategy = strategy or legacy.FedGeometricMedian(initial_parameters=initial, fraction_evaluate=0, **options)
     server = Server(client_manager=manager, strategy=strategy)
     history, _ = server.fit(rounds, timeout=None)
     arrays = parameters_to_ndarrays(server.parameters)

@@ -1,0 +1,78 @@
+"""Tell whether the clients send whole models, or deltas: their differences from the model that they were sent."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from torch import Tensor
+
+from robustagg.inputs.batch import UpdateBatch
+from robustagg.inputs.containers import Key
+from robustagg.passes import Source, pick_columns, read_picks
+
+_SAMPLE_SIZE = 128
+
+
+@dataclass
+class DeltaDetector:
+    """Takes the updates for deltas if most of them, over the whole run, lay nearer to zero than to the global model.
+
+    A single round does not decide, since the faulty clients may be most of it.
+
+    Attributes:
+        lead: How many more updates have lain nearer to zero than nearer to the global model.
+        last_result: While the updates are taken for deltas, the first values of each entry of the latest result.
+        caller_adds_result: Whether the next global model has been seen to differ from that result. That confirms that
+            the caller adds the result to its model.
+    """
+
+    lead: int = 0
+    last_result: dict[Key, np.ndarray] = field(default_factory=dict)
+    caller_adds_result: bool = False
+
+    @property
+    def sends_deltas(self) -> bool:
+        return self.lead > 0
+
+    def observe_updates(self, batch: UpdateBatch) -> None:
+        """Count a round's updates. The batch's origin must be the global model."""
+        keys = [key for key in batch.origin if key not in batch.statistics]
+        sent = _sample_columns({key: [batch.origin[key]] for key in keys}, num_rows=1)
+        updates = _sample_columns({key: batch.sources[key] for key in keys}, batch.total)[list(batch.clients)]
+        with np.errstate(all="ignore"):
+            # Unlike a sum of squares, hypot does not overflow.
+            from_model = np.hypot.reduce(updates - sent, axis=1, initial=0)
+            from_zero = np.hypot.reduce(updates, axis=1, initial=0)
+            votes = np.sign(from_model - from_zero)
+        self.lead += int(np.nansum(votes))
+
+    def observe_result(self, outputs: Mapping[Key, Tensor]) -> None:
+        self.last_result = {}
+        if self.sends_deltas:
+            self.last_result = {key: _first_values(output) for key, output in outputs.items()}
+
+    def observe_global_model(self, model: Mapping[Key, Tensor]) -> None:
+        """Compare the next global model with the last result."""
+        keys = self.last_result.keys() & model.keys()
+        if not keys:
+            return
+        is_last_result = all(np.array_equal(self.last_result[key], _first_values(model[key])) for key in keys)
+        self.caller_adds_result = not is_last_result
+        self.last_result = {}
+        if is_last_result:
+            # So that result was a model, however near to zero it lay.
+            self.lead = 0
+
+
+def _sample_columns(sources: Mapping[Key, Source], num_rows: int) -> np.ndarray:
+    """Return a (rows, columns) sample of the parameters. Entries of the same sizes give the same columns."""
+    sizes = []
+    for source in sources.values():
+        first_tensor = next(tensor for tensor in source if tensor is not None)
+        sizes.append(first_tensor.numel())
+    picks = pick_columns(0, _SAMPLE_SIZE, tuple(sizes))
+    return read_picks(picks, list(sources.values()), [None] * len(sizes), num_rows, np.float64)
+
+
+def _first_values(tensor: Tensor) -> np.ndarray:
+    return tensor.reshape(-1)[:_SAMPLE_SIZE].double().numpy().copy()

@@ -1,0 +1,132 @@
+"""The options as plain values: for pickles, and as JSON for NVFlare, which rebuilds a job in another process."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+from robustagg.defences.clipping import AdaptiveClipping
+from robustagg.defences.filtering import SpectralFiltering
+from robustagg.defences.mixing import Bucketing, NearestNeighborMixing
+from robustagg.defences.reputation.memory import Reputation, memory_of
+from robustagg.errors import quote
+from robustagg.options import ServerOptions
+from robustagg.solver.graphs import max_degree, metropolis_hastings, random_connected_graph
+
+_STEPS: dict[str, Any] = {
+    step.__name__: step for step in (AdaptiveClipping, SpectralFiltering, NearestNeighborMixing, Bucketing)
+}
+_GRAPH_FUNCTIONS: dict[str, Any] = {
+    function.__name__: function for function in (max_degree, metropolis_hastings, random_connected_graph)
+}
+
+
+def options_to_state(options: ServerOptions) -> dict[str, Any]:
+    """Return the options for a pickle, with our own steps and functions replaced by their public names.
+
+    The user's objects stay as they are. So does the reputation, since the user may pickle another reference to it.
+    """
+    state = {name: getattr(options, name) for name in options.defaults()}
+    state["pre"] = [_step_to_state(step) for step in options.pre]
+    for name in ("graph", "mixing"):
+        if any(state[name] is function for function in _GRAPH_FUNCTIONS.values()):
+            state[name] = state[name].__name__
+    if options.audit is not None:
+        state["audit"] = str(options.audit)
+    return state
+
+
+def options_from_state(state: Mapping[str, Any]) -> ServerOptions:
+    """Undo `options_to_state`. An option that an older pickle lacks takes its default."""
+    keywords = dict(state)
+    keywords["pre"] = [_step_from_state(step) for step in state["pre"]]
+    for name in ("graph", "mixing"):
+        if isinstance(state[name], str):
+            keywords[name] = _GRAPH_FUNCTIONS[state[name]]
+    return ServerOptions.from_keywords(keywords)
+
+
+def _step_to_state(step: Any) -> Any:
+    if type(step) not in _STEPS.values():
+        return step
+    arguments = {field.name: getattr(step, field.name) for field in dataclasses.fields(step)}
+    return type(step).__name__, arguments
+
+
+def _step_from_state(state: Any) -> Any:
+    if not isinstance(state, tuple):
+        return state
+    name, arguments = state
+    return _STEPS[name](**arguments)
+
+
+def option_to_json(name: str, value: Any) -> Any:
+    """Return one option in a form that JSON can hold. It may be given as for a strategy, or in that form already."""
+    if isinstance(value, Reputation):
+        return _reputation_to_json(value)
+    if name == "audit" and isinstance(value, str | os.PathLike) and value:
+        return str(Path(value).expanduser().absolute())
+    if name == "pre" and value:
+        steps = value if isinstance(value, list | tuple) else [value]
+        return [_step_to_json(step) for step in steps]
+    if callable(value):
+        return _function_to_json(name, value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, tuple | set):
+        return list(value)
+    return value
+
+
+def option_from_json(name: str, value: Any) -> Any:
+    """Undo `option_to_json`."""
+    if name == "reputation":
+        return _reputation_from_json(value)
+    if name == "pre" and value:
+        return [_STEPS[step_name](argument) for step_name, argument in value]
+    if name in ("reference", "groups") and isinstance(value, str) and value != "entries":
+        try:
+            return resolve_name(value)
+        except (ImportError, AttributeError, ValueError) as error:
+            raise ValueError(f'{name} must be a "module:function" that can be imported: {quote(error, 200)}') from None
+    return value
+
+
+def _reputation_to_json(reputation: Reputation) -> bool | str:
+    memory = memory_of(reputation)
+    if memory.rounds or memory.standing:
+        raise ValueError(
+            "reputation must be a new one, since a job cannot carry its memory. To resume one, or to ban or "
+            "vouch, give audit a folder and use robustagg audit."
+        )
+    return "strict" if memory.strict else True
+
+
+def _reputation_from_json(value: object) -> Reputation | None:
+    if value not in (None, False, True, "strict"):
+        raise ValueError(f'reputation must be True, False or "strict", got {quote(value)}')
+    if not value:
+        return None
+    return Reputation(strict=value == "strict")
+
+
+def _step_to_json(step: Any) -> list[Any]:
+    """Return a step's name and its one argument."""
+    if isinstance(step, list) and len(step) == 2 and step[0] in _STEPS:
+        return step
+    if type(step) not in _STEPS.values() or getattr(step, "generator", None):
+        raise TypeError(f"pre must hold steps such as AdaptiveClipping(f), without a generator, got {quote(step)}")
+    argument = step.size if isinstance(step, Bucketing) else step.f
+    return [type(step).__name__, argument]
+
+
+def _function_to_json(name: str, function: Any) -> str:
+    module = getattr(function, "__module__", "__main__")
+    qualified_name = getattr(function, "__qualname__", "<unnamed>")
+    path = f"{module}:{qualified_name}"
+    # Lambdas and nested functions have angle brackets in their names, and bound methods have a `__self__`.
+    if module == "__main__" or "<" in path or hasattr(function, "__self__"):
+        raise ValueError(f"{name} must be a function at the top of a module that the server can import, got {path}")
+    return path

@@ -1,0 +1,273 @@
+"""The server's rounds, from the clients' results to the next model. Every framework's adapter shares them."""
+
+import dataclasses
+import logging
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from robustagg.defences.reputation.memory import Memory, memory_of
+from robustagg.errors import TooFewUpdates
+from robustagg.federation.client_weights import count_fault
+from robustagg.federation.clients import Participants, match_replies
+from robustagg.federation.deltas import DeltaDetector
+from robustagg.federation.guards import ValidatedRound, allocate_outputs, apply_guards, round_integers
+from robustagg.federation.idle import find_idle_clients
+from robustagg.federation.log import (
+    ClientStatistics,
+    ServerLog,
+    log_replies,
+    log_suspects_and_idle,
+    warn_of_new_layout,
+    warn_of_secure_aggregation,
+    warn_of_weak_round,
+)
+from robustagg.federation.metrics import aggregate_metrics, malformed_metrics
+from robustagg.federation.naming import NameResolver
+from robustagg.federation.reference import train_reference
+from robustagg.federation.reports import audit_entries, audit_entries_for_kept_model, round_report
+from robustagg.federation.round_data import RoundInputs, RoundResult
+from robustagg.federation.serialisation import options_from_state, options_to_state
+from robustagg.federation.validation import GlobalModel, as_global_model, check_quorum, validate
+from robustagg.inputs.containers import Key, Update
+from robustagg.inputs.statistics import find_entries
+from robustagg.options import ServerOptions
+from robustagg.pickling import PicklesByStableName
+from robustagg.pipeline import BatchResult, aggregate_batch, banned_indices, commit, record_round, sync_with_audit
+from robustagg.report import Aggregation, RoundReport
+from robustagg.solver.graphs import adjacency_matrix
+
+_PICKLE_FORMAT = 3
+"""Formats 1 and 2 named internal classes. `_old_pickles.py` converts them to this one."""
+
+
+class Aggregator(PicklesByStableName):
+    """Runs a server's rounds, and holds what lasts from one to the next. No client's reply can make it raise.
+
+    Attributes:
+        options: The user's options, with their warnings sent to `log`.
+        log: The framework's log.
+        names: Finds the clients' names.
+        deltas: Tells whether the clients send whole models or deltas.
+        last_round: What happened to each client in the latest training round.
+    """
+
+    def __init__(self, options: ServerOptions, logger: logging.Logger) -> None:
+        self.log = ServerLog(logger)
+        self.options = replace(options, warn=self.log.warn)
+        self.names = NameResolver(options.names)
+        self.deltas = DeltaDetector()
+        self.last_round = RoundReport()
+        self._statistics = ClientStatistics()
+        self._memory_of_names = Memory()  # It holds the names if there is no reputation to do so.
+        self._notes: list[str] = []  # For the audit's next line.
+        self._has_seen_model = False
+        self._fixed_graph_size = None
+        if options.graph is not None and not callable(options.graph):
+            self._fixed_graph_size = len(adjacency_matrix(options.graph))
+
+    def prepare_global_model(self, model: Update) -> GlobalModel | None:
+        """Return the model that the clients are sent, in the form that `RoundInputs` takes. It is None if empty.
+
+        Call it before the clients train if you can, since it raises for mistakes in the set-up.
+
+        Raises:
+            ValueError: If `coordinatewise` names no entry of the first model, or the audit cannot be resumed from.
+        """
+        global_model = as_global_model(model)
+        is_first = global_model is not None and not self._has_seen_model
+        self._has_seen_model = global_model is not None
+        self.deltas.observe_global_model(model.tensors)
+        for choice in self.options.coordinatewise or ():
+            find_entries(choice, list(model.layout.specs), required=is_first)
+        sync_with_audit(self.options)
+        return global_model
+
+    def aggregate_training(self, inputs: RoundInputs) -> RoundResult:
+        """Aggregate a training round. The result has no model if too few of the replies are usable."""
+        sync_with_audit(self.options)
+        participants = self._identify_clients(inputs)
+        try:
+            round = self._validate(participants, inputs)
+            outputs = allocate_outputs(round.batch, inputs.allocate)
+            result = aggregate_batch(round.weighted_batch(round.abstaining), outputs, round.options)
+            check_quorum(participants, result.aggregation.rejected, round.options)
+            result = apply_guards(result, outputs, round)
+        except TooFewUpdates as shortage:
+            return self._keep_previous_model(shortage, participants, inputs)
+        model = self._finish_model(outputs, round, inputs)
+        participants = participants.with_rejections(result.aggregation.rejected).with_idle(round.idle)
+        self._commit(result, participants, round.options, inputs.number)  # Last: a discarded attempt teaches nothing.
+        metrics = self._report(result.aggregation, participants, inputs)
+        return RoundResult(participants.accepted, metrics, model, round.batch.statistics)
+
+    def skip_training(self, inputs: RoundInputs, reason: str) -> None:
+        """Log and record a training round that the framework's own settings rule out."""
+        self.log.warn("Keeping the previous model: %s", reason)
+        entries = audit_entries_for_kept_model(self._identify_clients(inputs), reason)
+        record_round(entries, self.options, inputs.number, self._take_notes())
+
+    def aggregate_evaluation(self, inputs: RoundInputs) -> RoundResult:
+        """Aggregate the metrics of an evaluation round. A result whose metrics do not fit the others' is rejected."""
+        participants = self._identify_clients(inputs)
+        participants = participants.with_rejections(malformed_metrics(participants.results))
+        log_replies(self.log, "aggregate_evaluate", participants)
+        return RoundResult(participants.accepted, self._metrics(participants, inputs))
+
+    def log_table(self) -> None:
+        """Log how each client has fared since the last such table. An adapter calls this when a run ends."""
+        self._statistics.log_table(self.log)
+
+    def _identify_clients(self, inputs: RoundInputs) -> Participants:
+        """Find who did not reply, name the clients, leave out the banned, and check the claimed numbers of examples."""
+        replies, missing_ids = match_replies(inputs.replies, inputs.sampled_ids)
+
+        memory = memory_of(self.options.reputation) if self.options.reputation else self._memory_of_names
+        for note in self.names.resolve(memory, replies, [*inputs.sampled_ids, *inputs.connected_ids]):
+            self.log.warn(note)
+            self._notes.append(note)
+
+        banned_ids = self._banned_among([reply.id for reply in replies] + missing_ids, memory.names)
+        replies = [reply for reply in replies if reply.id not in banned_ids]
+        missing_ids = [client_id for client_id in missing_ids if client_id not in banned_ids]
+        num_sampled = max(len(inputs.sampled_ids) - len(banned_ids), len(replies))
+
+        results = [reply.rejected_for(count_fault(reply, self.options)) for reply in replies]
+        return Participants(results, missing_ids, banned_ids, memory.names, num_sampled)
+
+    def _banned_among(self, client_ids: list[Hashable], names: Mapping[Hashable, str]) -> list[Hashable]:
+        """Return the clients that are banned, under their id or under their name."""
+        names_or_ids = [names.get(client_id, client_id) for client_id in client_ids]
+        indices = {*banned_indices(self.options, client_ids), *banned_indices(self.options, names_or_ids)}
+        return [client_ids[index] for index in sorted(indices)]
+
+    def _validate(self, participants: Participants, inputs: RoundInputs) -> ValidatedRound:
+        """Reject the updates that do not fit, and settle what the others mean. Raises TooFewUpdates."""
+        options = self._options_for(inputs)
+        batch = validate(participants, inputs.global_model, options)
+        self.deltas.observe_updates(batch)
+        options = self._without_unfit_graph(options, batch.total)
+        # The quorum is checked here too, to spare a hopeless round the reference and the passes.
+        check_quorum(participants, batch.rejected, options)
+
+        sends_deltas = self.deltas.sends_deltas
+        reference = train_reference(inputs, batch, options, as_delta=sends_deltas)
+        idle = find_idle_clients(batch, participants.results, sends_deltas)
+        sent = batch.origin
+        batch = replace(batch, origin={} if sends_deltas else sent, reference=reference)
+        return ValidatedRound(participants, batch, sent, idle, options)
+
+    def _options_for(self, inputs: RoundInputs) -> ServerOptions:
+        """Return the options that apply. Under secure aggregation there are no single updates to defend or to audit."""
+        if not inputs.is_securely_aggregated:
+            return self.options
+        return ServerOptions(
+            client_weights=self.options.client_weights,
+            max_faulty=self.options.max_faulty,
+            min_usable_replies=self.options.min_usable_replies,
+            warn=self.options.warn,
+        )
+
+    def _without_unfit_graph(self, options: ServerOptions, num_replies: int) -> ServerOptions:
+        if options.graph is None or self._fixed_graph_size in (None, num_replies):
+            return options
+        self.log.warn("Solving centrally: the graph has %d nodes, but %d replied.", self._fixed_graph_size, num_replies)
+        return replace(options, graph=None)
+
+    def _finish_model(self, outputs: dict[Key, Tensor], round: ValidatedRound, inputs: RoundInputs) -> Update:
+        round_integers(outputs, round.batch, inputs.allocate, inputs.number)
+        self.deltas.observe_result(outputs)
+        if inputs.global_model:
+            warn_of_new_layout(self.log, inputs.global_model.layout.specs, round.batch.layout.specs)
+        return Update(round.batch.layout, outputs)
+
+    def _commit(self, result: BatchResult, participants: Participants, options: ServerOptions, number: int) -> None:
+        if options.audit is not None:
+            result = result._replace(audit_entries=audit_entries(participants, result))
+        commit(result, options, number, self._take_notes())
+
+    def _keep_previous_model(
+        self, shortage: TooFewUpdates, participants: Participants, inputs: RoundInputs
+    ) -> RoundResult:
+        self.log.warn("Keeping the previous model: %s", shortage)
+        participants = participants.with_rejections(shortage.rejected)
+        entries = audit_entries_for_kept_model(participants, str(shortage))
+        record_round(entries, self._options_for(inputs), inputs.number, self._take_notes())
+        return RoundResult(participants.accepted, self._report(None, participants, inputs))
+
+    def _take_notes(self) -> list[str]:
+        notes = self._notes
+        self._notes = []
+        return notes
+
+    def _report(self, aggregation: Aggregation | None, participants: Participants, inputs: RoundInputs) -> dict:
+        """Set `last_round`, log the training round, and return its metrics. There is no aggregation in a kept round."""
+        self.last_round = round_report(participants, aggregation, has_reputation=bool(self.options.reputation))
+        if inputs.is_securely_aggregated:
+            warn_of_secure_aggregation(self.log)
+        else:
+            self._log_training(aggregation, participants)
+
+        metrics = self._metrics(participants, inputs)
+        metrics["num-suspects"] = len(self.last_round.suspects)
+        metrics["suspect-node-ids"] = sorted(self.last_round.suspects)
+        metrics["num-idle"] = len(participants.idle_ids)
+        if aggregation:
+            metrics["median-residual"] = aggregation.residual
+            metrics["median-steps"] = aggregation.steps
+        return metrics
+
+    def _log_training(self, aggregation: Aggregation | None, participants: Participants) -> None:
+        log_replies(self.log, "aggregate_train", participants)
+        log_suspects_and_idle(self.log, participants, self.last_round)
+        self._statistics.log_lost_trust(self.log, participants, self.last_round)
+        self._statistics.add_round(participants, self.last_round)
+        if aggregation:
+            warn_of_weak_round(self.log, participants, aggregation, self.last_round, self.options)
+
+    def _metrics(self, participants: Participants, inputs: RoundInputs) -> dict[str, Any]:
+        metrics = aggregate_metrics(participants.accepted, inputs.metrics_function, self.options)
+        rejected = participants.rejected
+        rejected_ids: list[Any] = [result.id for result in rejected if result.id is not None]
+        metrics["num-rejected"] = len(rejected)
+        metrics["rejected-node-ids"] = sorted(rejected_ids)
+        return metrics
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the state as plain values. Its keys are a stored format, so they do not follow renamed attributes."""
+        return {
+            "format": _PICKLE_FORMAT,
+            "options": options_to_state(self.options),
+            "logger": self.log.logger.name,
+            "warnings_given": self.log.warnings_given,
+            "names": self._memory_of_names.names,
+            "noted_names": self.names.noted,
+            "notes": self._notes,
+            "has_seen_model": self._has_seen_model,
+            "deltas": (self.deltas.lead, self.deltas.last_result, self.deltas.caller_adds_result),
+            "last_round": dataclasses.asdict(self.last_round),
+            "counts": self._statistics.counts,
+            "total_influence": self._statistics.total_influence,
+            "last_reasons": self._statistics.last_reasons,
+            "distrusted": self._statistics.distrusted,
+        }
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        if state["format"] > _PICKLE_FORMAT:
+            raise ValueError(
+                f"this pickle has format {state['format']}, and this release reads formats up to {_PICKLE_FORMAT}. "
+                "Upgrade robustagg to load it."
+            )
+        Aggregator.__init__(self, options_from_state(state["options"]), logging.getLogger(state["logger"]))
+        self.log.warnings_given = state["warnings_given"]
+        self._memory_of_names.names = state["names"]
+        self.names.noted = state["noted_names"]
+        self._notes = state["notes"]
+        self._has_seen_model = state["has_seen_model"]
+        self.deltas = DeltaDetector(*state["deltas"])
+        self.last_round = RoundReport(**state["last_round"])
+        self._statistics = ClientStatistics(
+            state["counts"], state["total_influence"], state["last_reasons"], state["distrusted"]
+        )
