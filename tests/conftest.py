@@ -22,20 +22,26 @@ def _one_thread():
 
 @pytest.fixture(params=["compiled", "plain"])
 def backend(request, monkeypatch):
-    """Send updates of every size through the kernels, or none."""
-    monkeypatch.setattr(compiled, "SMALLEST", 0 if request.param == "compiled" else math.inf)
+    """Run the test twice: with updates of every size sent through the compiled kernels, and with none."""
+    smallest_compiled_size = {"compiled": 0, "plain": math.inf}[request.param]
+    monkeypatch.setattr(compiled, "SMALLEST", smallest_compiled_size)
     return request.param
 
 
 @pytest.fixture
 def passes_made(monkeypatch):
-    """The names of the operations that read every parameter, in order."""
-    made = []
+    """A list that gets the name of each operation that reads every parameter, as it is called."""
+    names = []
 
-    def record(name):
+    def recording(name):
         method = getattr(Passes, name)
-        monkeypatch.setattr(Passes, name, lambda *arguments: (made.append(name), method(*arguments))[1])
+
+        def record_and_call(*arguments):
+            names.append(name)
+            return method(*arguments)
+
+        return record_and_call
 
     for name in ("products", "peaks", "probe", "extend", "combine"):
-        record(name)
-    return made
+        monkeypatch.setattr(Passes, name, recording(name))
+    return names

@@ -21,26 +21,34 @@ OPTIONS = st.sampled_from([{}, {}, {"pre": [AdaptiveClipping(1), NearestNeighbor
 
 @st.composite
 def clouds(draw, minorities=("none", "zeros", "1e20", "identical inside")):
+    """An (n, d) array of points, of which a minority is faulty in one of these ways."""
     n = draw(st.integers(5, 14))
     f = draw(st.integers(1, (n - 1) // 2))
-    return attacked_cloud(draw(st.sampled_from(minorities)), draw(SEEDS), n, draw(st.integers(2, 12)), f)
+    minority = draw(st.sampled_from(minorities))
+    seed = draw(SEEDS)
+    d = draw(st.integers(2, 12))
+    return attacked_cloud(minority, seed, n, d, f)
 
 
 def assert_same_median(value, expected, points):
-    assert norms(value - expected) <= 1e-5 * np.median(norms(points - expected)) + 1e-14 * norms(expected)
+    spread = np.median(norms(points - expected))
+    assert norms(value - expected) <= 1e-5 * spread + 1e-14 * norms(expected)
 
 
 @given(clouds(tuple(MINORITIES)), st.none() | SEEDS)
 def test_agrees_with_the_oracle(points, weight_seed):
-    weights = None if weight_seed is None else np.random.default_rng(weight_seed).uniform(0.9, 1.1, len(points))
-    if weights is not None:
+    weights = None
+    if weight_seed is not None:
+        weights = np.random.default_rng(weight_seed).uniform(0.9, 1.1, len(points))
+        # The faulty clients may now hold half of the weight.
         points = points.clip(-1e3, 1e3)
     assert error_in_spreads(geometric_median(points, weights), points, weights) <= 1e-5
 
 
 @given(clouds(("none", "identical inside")), OPTIONS, SEEDS, st.integers(-25, 25))
 def test_commutes_with_shift_and_scale(points, options, seed, power):
-    shift, scale = 100 * np.random.default_rng(seed).normal(size=points.shape[1]), 10.0**power
+    shift = 100 * np.random.default_rng(seed).normal(size=points.shape[1])
+    scale = 10.0**power
     moved = geometric_median((points + shift) * scale, origin=shift * scale, **options)
     assert_same_median(moved / scale - shift, geometric_median(points, **options), points)
 
@@ -59,9 +67,11 @@ def test_order_does_not_matter(points, options, seed):
 
 @given(SEEDS, st.integers(1, 5), st.data())
 def test_a_minority_cannot_break_the_bound(seed, f, data):
-    honest = np.random.default_rng(seed).normal(size=(f + data.draw(st.integers(1, 4)), 3))
-    anything = st.lists(st.lists(st.floats(), min_size=3, max_size=3), min_size=f, max_size=f)
-    result = aggregate(np.concatenate([data.draw(anything), honest]))
+    num_honest = f + data.draw(st.integers(1, 4))
+    honest = np.random.default_rng(seed).normal(size=(num_honest, 3))
+    any_point = st.lists(st.floats(), min_size=3, max_size=3)
+    faulty = data.draw(st.lists(any_point, min_size=f, max_size=f))
+    result = aggregate(np.concatenate([faulty, honest]))
     mean = honest.mean(0)
     assert result.converged
     assert norms(result.value - mean) <= 2 * norms(honest - mean).sum() / (len(honest) - f)

@@ -12,21 +12,28 @@ pytestmark = pytest.mark.usefixtures("backend")
 
 
 def scaffold_round(n=7):
-    """Long control variates beside short steps, in which two clients hide a push of a hundred steps."""
+    """Return the clients' short steps, their long control variates, and the updates that hold both.
+
+    Two clients hide a push of a hundred steps in theirs.
+    """
     generator = np.random.default_rng(0)
-    steps, variates = generator.normal(size=(n, 30)), 1e3 * generator.normal(size=(n, 90))
+    steps = generator.normal(size=(n, 30))
+    variates = 1e3 * generator.normal(size=(n, 90))
     steps[:2] += 100
-    return steps, variates, [{"w.a": s[:10], "variate": v, "w.b": s[10:]} for s, v in zip(steps, variates, strict=True)]
+    updates = []
+    for step, variate in zip(steps, variates, strict=True):
+        updates.append({"w.a": step[:10], "variate": variate, "w.b": step[10:]})
+    return steps, variates, updates
 
 
-def kind_of(key):
+def prefix_of(key):
     return key.partition(".")[0]
 
 
 @pytest.mark.parametrize("n", [7, 300])
-def test_a_long_entry_no_longer_hides_an_attack_on_the_rest(n):
+def test_a_long_entry_does_not_hide_an_attack_on_the_rest(n):
     steps, variates, updates = scaffold_round(n)
-    result = aggregate(updates, groups=kind_of)
+    result = aggregate(updates, groups=prefix_of)
     assert error_in_spreads(np.concatenate([result.value["w.a"], result.value["w.b"]]), steps) <= 1e-5
     assert error_in_spreads(result.value["variate"], variates) <= 1e-5
     assert list(result.suspects) == [0, 1]
@@ -36,11 +43,11 @@ def test_a_long_entry_no_longer_hides_an_attack_on_the_rest(n):
 def test_the_report_sums_over_the_groups():
     steps, variates, updates = scaffold_round()
     distances = [norms(part - exact_median(part)) for part in (steps, variates)]
-    result = aggregate(updates, groups=kind_of)
+    result = aggregate(updates, groups=prefix_of)
     np.testing.assert_allclose(result.distances, np.hypot(*distances), rtol=1e-5)
-    np.testing.assert_allclose(
-        result.influence, np.average([1 / d / sum(1 / d) for d in distances], 0, [30, 90]), rtol=1e-4
-    )
+    influence_by_group = [(1 / in_group) / sum(1 / in_group) for in_group in distances]
+    expected_influence = np.average(influence_by_group, axis=0, weights=[30, 90])
+    np.testing.assert_allclose(result.influence, expected_influence, rtol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{}, {"pre": [AdaptiveClipping(2)]}])
@@ -49,14 +56,15 @@ def test_entries_are_as_if_alone_and_nan_in_one_rejects_in_all(options):
     faulty = updates[3] | {"w.b": np.where(np.arange(20) == 1, np.nan, 0)}
     value = aggregate([*updates, faulty], groups="entries", **options).value
     for key, entry in value.items():
-        alone = aggregate([*(update[key] for update in updates), None], **options).value
+        entries = [update[key] for update in updates]
+        # None is rejected too, and so counts against f as the faulty update does.
+        alone = aggregate([*entries, None], **options).value
         np.testing.assert_allclose(entry, alone, atol=1e-5 * abs(alone).max())
 
 
 def test_every_group_is_read_twice(passes_made):
-    aggregate(
-        [list(row) for row in torch.randn(9, 3, 20_000, generator=torch.Generator().manual_seed(0))], groups="entries"
-    )
+    values = torch.randn(9, 3, 20_000, generator=torch.Generator().manual_seed(0))
+    aggregate([list(three_entries) for three_entries in values], groups="entries")
     assert passes_made == ["products"] * 3 + ["combine"] * 3
 
 
@@ -69,5 +77,6 @@ def test_in_the_strategies(federate):
 
 @pytest.mark.parametrize("groups", ["layers", ["w.a"], lambda key: [key], lambda key: key + 1])
 def test_a_mistake_is_named(groups):
+    *_, updates = scaffold_round()
     with pytest.raises(ValueError, match="groups must"):
-        aggregate(scaffold_round()[2], groups=groups)
+        aggregate(updates, groups=groups)

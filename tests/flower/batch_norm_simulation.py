@@ -19,14 +19,16 @@ from robustagg.experiments import load_data
 from robustagg.experiments.grid.models import cnn
 from robustagg.flower import RobustStrategy, legacy
 
-CLIENTS, ROUNDS = 11, 4
+CLIENTS = 11
+ROUNDS = 4
 
 
 def build(arrays=None):
     torch.manual_seed(0)
     model = cnn((1, 8, 8), 10)
     if arrays is not None:
-        model.load_state_dict({key: torch.tensor(a) for key, a in zip(model.state_dict(), arrays, strict=True)})
+        tensors = [torch.tensor(array) for array in arrays]
+        model.load_state_dict(dict(zip(model.state_dict(), tensors, strict=True)))
     return model
 
 
@@ -35,12 +37,17 @@ def arrays_of(model):
 
 
 def fit(arrays, context):
-    number, data, model = int(context.node_config["partition-id"]), load_data("digits"), build(arrays)
+    """Train for three epochs. Clients 0 to 3 then each go wrong in their own way."""
+    number = int(context.node_config["partition-id"])
+    data = load_data("digits")
+    model = build(arrays)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
-    for batch in torch.arange(number, len(data.train_labels), CLIENTS).repeat(3).split(16):
+    own_examples = torch.arange(number, len(data.train_labels), CLIENTS)
+    for batch in own_examples.repeat(3).split(16):
         optimizer.zero_grad()
         torch.nn.functional.cross_entropy(model(data.train_inputs[batch]), data.train_labels[batch]).backward()
         optimizer.step()
+
     if number == 0:
         raise RuntimeError("this client always fails")
     if number == 1:
@@ -53,14 +60,17 @@ def fit(arrays, context):
     return arrays
 
 
-def record(arrays, rejected):
+def save_outcome(arrays, rejected):
     data = load_data("digits")
-    accuracy = (build(arrays).eval()(data.test_inputs).argmax(1) == data.test_labels).float().mean()
+    model = build(arrays).eval()
+    predictions = model(data.test_inputs).argmax(1)
+    accuracy = (predictions == data.test_labels).float().mean()
     Path(sys.argv[2]).write_text(json.dumps({"accuracy": float(accuracy), "rejected": rejected}))
 
 
 def message_api():
-    client, server = ClientApp(), ServerApp()
+    client = ClientApp()
+    server = ServerApp()
 
     @client.train()
     def train(message, context):
@@ -71,7 +81,7 @@ def message_api():
     def main(grid, context):
         strategy = RobustStrategy(FedAvgM(server_momentum=0.3, min_available_nodes=CLIENTS, fraction_evaluate=0.0))
         result = strategy.start(grid, ArrayRecord(arrays_of(build())), ROUNDS)
-        record(result.arrays.to_numpy_ndarrays(), result.train_metrics_clientapp[ROUNDS]["num-rejected"])
+        save_outcome(result.arrays.to_numpy_ndarrays(), result.train_metrics_clientapp[ROUNDS]["num-rejected"])
 
     return server, client
 
@@ -89,7 +99,7 @@ def legacy_api():
             min_available_clients=CLIENTS,
             fraction_evaluate=0.0,
             initial_parameters=ndarrays_to_parameters(arrays_of(build())),
-            evaluate_fn=lambda _, arrays, config: record(arrays, len(strategy.last_round.rejected)),
+            evaluate_fn=lambda _, arrays, config: save_outcome(arrays, len(strategy.last_round.rejected)),
         )
         return ServerAppComponents(strategy=strategy, config=ServerConfig(ROUNDS))
 
@@ -97,5 +107,7 @@ def legacy_api():
 
 
 if __name__ == "__main__":
-    apps = {"message": message_api, "legacy": legacy_api}[sys.argv[1]]()
-    run_simulation(*apps, CLIENTS, backend_config={"client_resources": {"num_cpus": 1}, "init_args": {"num_cpus": 2}})
+    make_apps = {"message": message_api, "legacy": legacy_api}[sys.argv[1]]
+    server_app, client_app = make_apps()
+    backend_config = {"client_resources": {"num_cpus": 1}, "init_args": {"num_cpus": 2}}
+    run_simulation(server_app, client_app, CLIENTS, backend_config=backend_config)

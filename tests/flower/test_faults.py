@@ -22,16 +22,44 @@ from tests.support.federation import (
 from tests.support.oracle import error_in_spreads
 
 pytestmark = pytest.mark.usefixtures("backend")
-HONEST = 5
+NUM_HONEST = 5
 
 
-def weight(change):
-    return {"arrays": lambda arrays: arrays | {"fc.weight": change(arrays["fc.weight"])}}
+# Each of these returns the arguments of `client` that spoil its replies in one way.
 
 
-def raw(change, stype="numpy.ndarray"):
-    """Other bytes, under the claims that the honest array would make."""
-    return weight(lambda array: Array("float32", (2, 3), stype, change(array)))
+def with_arrays(change):
+    return {"arrays": change}
+
+
+def with_entry(key, value):
+    return with_arrays(lambda arrays: arrays | {key: value})
+
+
+def with_weight(change):
+    return with_arrays(lambda arrays: arrays | {"fc.weight": change(arrays["fc.weight"])})
+
+
+def with_bytes(serialise, stype="numpy.ndarray"):
+    """Other bytes for the weight, under the dtype and the shape that the honest array would claim."""
+    return with_weight(lambda weight: Array("float32", (2, 3), stype, serialise(weight)))
+
+
+def with_records(change):
+    return {"content": lambda content: RecordDict(change(dict(content)))}
+
+
+def without_record(name):
+    return with_records(lambda records: {key: record for key, record in records.items() if key != name})
+
+
+def with_record_twice(name):
+    def double(records):
+        if name in records:  # An evaluation's reply has no arrays.
+            records["again"] = records[name]
+        return records
+
+    return with_records(double)
 
 
 def header_only(shape):
@@ -46,92 +74,100 @@ def npz_bytes(array):
     return stream.getvalue()
 
 
-def records(change):
-    return {"content": lambda content: RecordDict(change(dict(content)))}
-
-
-FAULTS = {
-    "NaN": (weight(lambda w: w * np.nan), "NaN"),
-    "inf": (weight(lambda w: np.where(np.eye(2, 3), np.float32("inf"), w)), "inf"),
-    "overflow": (weight(lambda w: w.astype(float) * 1e200), "overflow"),
-    "NaN statistic": ({"arrays": lambda a: a | {"bn.running_var": np.full(2, np.nan, "f")}}, "NaN"),
-    "overflowing counter": ({"arrays": lambda a: a | {"bn.num_batches_tracked": np.array(1e19)}}, "overflow"),
-    "wrong shape": (weight(lambda w: np.zeros(7, "f")), "shape"),
-    "transposed": (weight(lambda w: w.T), "shape"),
-    "broadcastable": (weight(lambda w: w[:1]), "shape"),
-    "missing key": ({"arrays": lambda a: dict(list(a.items())[:-1])}, "lacks 1 key"),
-    "extra key": ({"arrays": lambda a: a | {"\n\x1b[31m" * 999: np.zeros(1)}}, "extra key"),
-    "strings": (weight(lambda w: w.astype(str)), "dtype"),
-    "complex": (weight(lambda w: w.astype(complex)), "dtype"),
-    "objects": (raw(lambda w: npy_bytes(w.astype(object))), "dtype"),
-    "truncated": (raw(lambda w: npy_bytes(w)[:-1]), "bytes"),
-    "empty bytes": (raw(lambda w: b""), "readable"),
-    "an archive": (raw(npz_bytes), "readable"),
-    "terabytes": (raw(lambda w: header_only((10**6, 10**6))), "shape"),
-    "unknown stype": (raw(npy_bytes, "custom"), "unknown"),
-    "error": ({"content": lambda content: Error(1, "out of\nmemory" * 999)}, "error"),
+# Each fault comes with a part of the reason that it must be rejected for.
+FAULTS_ON_BOTH_APIS = {
+    "NaN": (with_weight(lambda weight: weight * np.nan), "NaN"),
+    "inf": (with_weight(lambda weight: np.where(np.eye(2, 3), np.float32("inf"), weight)), "inf"),
+    "overflow": (with_weight(lambda weight: weight.astype(float) * 1e200), "overflow"),
+    "NaN statistic": (with_entry("bn.running_var", np.full(2, np.nan, "f")), "NaN"),
+    "overflowing counter": (with_entry("bn.num_batches_tracked", np.array(1e19)), "overflow"),
+    "wrong shape": (with_entry("fc.weight", np.zeros(7, "f")), "shape"),
+    "transposed": (with_weight(lambda weight: weight.T), "shape"),
+    "broadcastable": (with_weight(lambda weight: weight[:1]), "shape"),
+    "missing key": (with_arrays(lambda arrays: dict(list(arrays.items())[:-1])), "lacks 1 key"),
+    "extra key": (with_entry("\n\x1b[31m" * 999, np.zeros(1)), "extra key"),
+    "strings": (with_weight(lambda weight: weight.astype(str)), "dtype"),
+    "complex": (with_weight(lambda weight: weight.astype(complex)), "dtype"),
+    "objects": (with_bytes(lambda weight: npy_bytes(weight.astype(object))), "dtype"),
+    "truncated": (with_bytes(lambda weight: npy_bytes(weight)[:-1]), "bytes"),
+    "empty bytes": (with_bytes(lambda _: b""), "readable"),
+    "an archive": (with_bytes(npz_bytes), "readable"),
+    "terabytes": (with_bytes(lambda _: header_only((10**6, 10**6))), "shape"),
+    "unknown stype": (with_bytes(npy_bytes, stype="custom"), "unknown"),
+    "error": ({"content": lambda _: Error(1, "out of\nmemory" * 999)}, "error"),
 }
-RECORD_FAULTS = {
-    "no arrays": (records(lambda r: {"metrics": r["metrics"]}), "0 ArrayRecords"),
-    "no metrics": (records(lambda r: {k: v for k, v in r.items() if k != "metrics"}), "0 MetricRecords"),
-    "doubled arrays": (records(lambda r: r | {f"{k}2": v for k, v in r.items() if k == "arrays"}), "2 ArrayRecords"),
-    "doubled metrics": (records(lambda r: r | {"again": r["metrics"]}), "2 MetricRecords"),
+FAULTS = FAULTS_ON_BOTH_APIS | {
+    "no arrays": (without_record("arrays"), "0 ArrayRecords"),
+    "no metrics": (without_record("metrics"), "0 MetricRecords"),
+    "doubled arrays": (with_record_twice("arrays"), "2 ArrayRecords"),
+    "doubled metrics": (with_record_twice("metrics"), "2 MetricRecords"),
 }
 HARMLESS = {
-    "key order": {"arrays": lambda a: dict(reversed(a.items()))},
-    "float64": {"arrays": lambda a: {key: array.astype(float) for key, array in a.items()}},
-    "Fortran order": weight(np.asfortranarray),
-    "big-endian": weight(lambda w: w.astype(">f4")),
-    "false claims": weight(lambda w: Array("int8", (10**12,), "numpy.ndarray", npy_bytes(w))),
-    "record names": records(lambda r: {f"my {key}": value for key, value in r.items()}),
+    "key order": with_arrays(lambda arrays: dict(reversed(arrays.items()))),
+    "float64": with_arrays(lambda arrays: {key: array.astype(float) for key, array in arrays.items()}),
+    "Fortran order": with_weight(np.asfortranarray),
+    "big-endian": with_weight(lambda weight: weight.astype(">f4")),
+    "false claims": with_weight(lambda weight: Array("int8", (10**12,), "numpy.ndarray", npy_bytes(weight))),
+    "record names": with_records(lambda records: {f"my {key}": record for key, record in records.items()}),
 }
 STRATEGIES = [FedGeometricMedian, lambda: RobustStrategy(FedAvgM())]
 
 
-def with_one(position, spoil):
-    clients = [client(number) for number in range(HONEST)]
-    clients.insert(position, client(HONEST, **spoil))
+def honest_clients_and_one_spoiled(position, spoiling):
+    clients = [client(number) for number in range(NUM_HONEST)]
+    clients.insert(position, client(NUM_HONEST, **spoiling))
     return clients
 
 
-def assert_median_of(arrays, count):
-    assert [(k, a.shape, a.dtype) for k, a in arrays.items()] == [(k, a.shape, a.dtype) for k, a in MODEL.items()]
-    assert error_in_spreads(flat(arrays), [flat(trained(MODEL, number)) for number in range(count)]) <= 1e-5
+def layout_of(arrays):
+    return [(key, array.shape, array.dtype) for key, array in arrays.items()]
+
+
+def assert_is_median_of_first(num_clients, arrays):
+    assert layout_of(arrays) == layout_of(MODEL)
+    points = [flat(trained(MODEL, number)) for number in range(num_clients)]
+    assert error_in_spreads(flat(arrays), points) <= 1e-5
     assert arrays["bn.num_batches_tracked"] == 5
 
 
-@pytest.mark.parametrize("make", STRATEGIES)
-@pytest.mark.parametrize("position", [0, 2, HONEST])
-@pytest.mark.parametrize("fault", FAULTS | RECORD_FAULTS)
-def test_a_faulty_reply_is_rejected_alone(fault, position, make, caplog):
-    spoil, reason = (FAULTS | RECORD_FAULTS)[fault]
-    strategy, node = make(), 100 + position
-    result = run(strategy, with_one(position, spoil))
-    assert_median_of(to_arrays(result.arrays), HONEST)
+@pytest.mark.parametrize("make_strategy", STRATEGIES)
+@pytest.mark.parametrize("position", [0, 2, NUM_HONEST])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_faulty_reply_is_rejected_alone(fault, position, make_strategy, caplog):
+    spoiling, reason = FAULTS[fault]
+    strategy = make_strategy()
+    node = 100 + position
+    result = run(strategy, honest_clients_and_one_spoiled(position, spoiling))
+    assert_is_median_of_first(NUM_HONEST, to_arrays(result.arrays))
+
     metrics = result.train_metrics_clientapp[1]
-    assert (metrics["num-rejected"], metrics["rejected-node-ids"], metrics["loss"]) == (1, [node], 3.0)
+    assert metrics["num-rejected"] == 1
+    assert metrics["rejected-node-ids"] == [node]
+    assert metrics["loss"] == 3.0
     assert result.evaluate_metrics_clientapp[1]["loss"] in (3.0, 3.5)
     assert reason in strategy.last_round.rejected[node]
     assert strategy.last_round.influence[node] == 0
-    line = next(record.getMessage() for record in caplog.records if f"Rejected node {node}" in record.getMessage())
+
+    line = next(message for message in caplog.messages if f"Rejected node {node}" in message)
     assert reason in line
     assert line.strip().isprintable()
     assert len(line) < 300
 
 
-@pytest.mark.parametrize("make", STRATEGIES)
-@pytest.mark.parametrize("position", [0, HONEST])
+@pytest.mark.parametrize("make_strategy", STRATEGIES)
+@pytest.mark.parametrize("position", [0, NUM_HONEST])
 @pytest.mark.parametrize("difference", HARMLESS)
-def test_a_harmless_difference_is_accepted(difference, position, make):
-    result = run(make(), with_one(position, HARMLESS[difference]))
-    assert_median_of(to_arrays(result.arrays), HONEST + 1)
+def test_a_harmless_difference_is_accepted(difference, position, make_strategy):
+    result = run(make_strategy(), honest_clients_and_one_spoiled(position, HARMLESS[difference]))
+    assert_is_median_of_first(NUM_HONEST + 1, to_arrays(result.arrays))
     assert result.train_metrics_clientapp[1]["num-rejected"] == 0
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("fault", FAULTS_ON_BOTH_APIS)
 def test_the_legacy_api_rejects_the_same_faults(fault):
+    spoiling, _ = FAULTS[fault]
     strategy = legacy.FedGeometricMedian(initial_parameters=initial_parameters())
-    arrays, history = run_legacy(strategy, with_one(0, FAULTS[fault][0]))
-    assert_median_of(arrays, HONEST)
+    arrays, history = run_legacy(strategy, honest_clients_and_one_spoiled(0, spoiling))
+    assert_is_median_of_first(NUM_HONEST, arrays)
     assert history.metrics_distributed_fit["num-rejected"] == [(1, 1)]
     assert history.metrics_distributed_fit["rejected-node-ids"] == [(1, "100")]

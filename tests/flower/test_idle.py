@@ -9,21 +9,24 @@ from robustagg.options import ServerOptions
 from tests.support.rounds import START, models, near
 
 STEPS = np.eye(40, dtype="f4")[:6]
+"""Six orthogonal unit steps, whose median is their mean."""
 
 
 @pytest.mark.parametrize("idle", [1, 4, 6])
-@pytest.mark.parametrize("how", ["unchanged", "no examples"])
-def test_the_result_is_the_median_of_the_active(federate, idle, how):
-    reply, count = (START, 10) if how == "unchanged" else ({"w": near(0, 1)[0]}, 0)
-    result = federate(START, models(STEPS) + [reply] * idle, [10] * 6 + [count] * idle)
+@pytest.mark.parametrize(("reply", "count"), [(START, 10), ({"w": near(0, 1)[0]}, 0)], ids=["unchanged", "no examples"])
+def test_the_result_is_the_median_of_the_active(federate, idle, reply, count):
+    result = federate(START, models(STEPS) + [reply] * idle, counts=[10] * 6 + [count] * idle)
     np.testing.assert_allclose(result.model["w"], STEPS.mean(0), atol=1e-6)
-    assert (result.metrics["num-idle"], result.metrics["num-rejected"], result.metrics["num-suspects"]) == (idle, 0, 0)
+    assert result.metrics["num-idle"] == idle
+    assert result.metrics["num-rejected"] == 0
+    assert result.metrics["num-suspects"] == 0
 
 
 def test_statistics_and_a_narrower_float_do_not_hide_idleness(federate):
     start = {"w": np.full(40, 0.1), "running_mean": np.zeros(3), "running_var": np.ones(3), "count": np.array(0)}
     idle = start | {"w": start["w"].astype("f4"), "running_mean": np.ones(3), "count": np.array(7)}
-    assert federate(start, [idle | {"w": row} for row in STEPS] + [idle] * 2).metrics["num-idle"] == 2
+    active = [idle | {"w": step} for step in STEPS]
+    assert federate(start, active + [idle] * 2).metrics["num-idle"] == 2
 
 
 def test_a_change_beyond_the_first_values_is_not_idleness(federate):
@@ -39,7 +42,7 @@ def test_a_minority_of_all_nodes_cannot_steer(federate, idle, honest, hostile, c
 
 
 def test_one_claim_of_examples_does_not_silence_the_rest(federate):
-    result = federate(START, models(near(1, 6) + near(1e6, 1)), [0] * 6 + [50])
+    result = federate(START, models(near(1, 6) + near(1e6, 1)), counts=[0] * 6 + [50])
     np.testing.assert_allclose(result.model["w"], 1, atol=0.05)
 
 
@@ -65,8 +68,10 @@ def test_those_who_work_beside_an_idle_majority_are_no_suspects(federate):
 )
 def test_most_of_the_active_cannot_choose_one_entry(federate, idle, hostile, name, values, options):
     start = {"w": np.zeros(100_000, "f4"), name: np.ones(64, "f4")}
-    seconds = near(1.2, 3, 64) + [np.array(values, "f4")] * hostile
-    active = [{"w": w, name: second} for w, second in zip(near(5, 3 + hostile, 100_000), seconds, strict=True)]
+    # Everyone agrees on the large entry, so that the parameters as a whole look sound.
+    large_entries = near(5, 3 + hostile, size=100_000)
+    small_entries = near(1.2, 3, size=64) + [np.array(values, "f4")] * hostile
+    active = [{"w": large, name: small} for large, small in zip(large_entries, small_entries, strict=True)]
     result = federate(start, active + [start] * idle, **options)
     assert 0 < result.model[name].min() <= result.model[name].max() < 2
     np.testing.assert_allclose(result.model["w"], 5, atol=0.1)

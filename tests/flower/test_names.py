@@ -16,22 +16,31 @@ NAMES = ["Alder", "Birch", "Cedar", "Elm", "Hazel"]
 
 
 def site(name, far=False, loss=1.0):
+    """A client that states this name."""
+
     def respond(model, training):
-        step = np.random.default_rng(list(name.encode())).normal(1, 0.1, 40) * (1000 if far else 1)
-        content = {"metrics": MetricRecord({"num-examples": 1, "loss": loss}), "about": ConfigRecord({"site": name})}
-        return RecordDict(content | {"arrays": to_record({"w": (model["w"] + step).astype("f4")})})
+        step = np.random.default_rng(list(name.encode())).normal(1, 0.1, 40)
+        if far:
+            step *= 1000
+        records = {
+            "metrics": MetricRecord({"num-examples": 1, "loss": loss}),
+            "about": ConfigRecord({"site": name}),
+            "arrays": to_record({"w": (model["w"] + step).astype("f4")}),
+        }
+        return RecordDict(records)
 
     return respond
 
 
 def run(nodes, rounds=1, **options):
+    """Train the clients, given by node id, and return the last `RoundReport` and Flower's `Result`."""
     strategy = FedGeometricMedian(names="site", **options)
     result = strategy.start(LocalGrid(nodes), to_record({"w": np.ones(40, "f4")}), rounds)
     return strategy.last_round, result
 
 
-def honest(first=100):
-    return {first + place: site(name) for place, name in enumerate(NAMES)}
+def honest(first_id=100):
+    return {node: site(name) for node, name in enumerate(NAMES, first_id)}
 
 
 def rounds_of(reputation):
@@ -39,22 +48,32 @@ def rounds_of(reputation):
     return dict(zip(state["ids"], state["records"]["rounds"].tolist(), strict=True))
 
 
+def audit_entries(folder):
+    """The clients' entries in an audit of one round."""
+    return json.loads((folder / "rounds.jsonl").read_text())["nodes"]
+
+
 def test_a_mapping_names_nodes_in_the_log_the_trail_and_the_reputation(federate, tmp_path, caplog):
-    reputation, names = Reputation(), {str(100 + place): name for place, name in enumerate([*NAMES, "Oak", "Yew"])}
+    reputation = Reputation()
+    names = {str(node): name for node, name in enumerate([*NAMES, "Oak", "Yew"], 100)}
+    # Hazel is far out, Oak is idle, and Yew does not reply.
     replies = [*models(near(1, 4) + near(100, 1)), START, None]
     result = federate(START, replies, reputation=reputation, names=names, audit=tmp_path)
     assert "Suspect node 'Hazel'" in caplog.text
     assert result.metrics["suspect-node-ids"] == [104]
     assert sorted(rounds_of(reputation)) == NAMES
-    nodes = {node["name"]: node for node in json.loads((tmp_path / "rounds.jsonl").read_text())["nodes"]}
-    assert [nodes[name]["status"] for name in ("Hazel", "Oak")] == ["suspect", "idle"]
-    assert (nodes["Yew"]["node"], nodes["Yew"]["influence"]) == ("106", 0)
+    entries = {entry["name"]: entry for entry in audit_entries(tmp_path)}
+    assert entries["Hazel"]["status"] == "suspect"
+    assert entries["Oak"]["status"] == "idle"
+    assert entries["Yew"]["node"] == "106"
+    assert entries["Yew"]["influence"] == 0
 
 
 def test_a_record_and_a_ban_follow_the_name_to_a_new_id(tmp_path, caplog):
     run(honest() | {105: site("Oak", far=True)}, 2, reputation=Reputation(), audit=tmp_path)
     assert main(["audit", str(tmp_path), "--ban", "Oak"]) == 0
-    report, _ = run(honest(200) | {205: site("Oak")}, 2, reputation=(reputation := Reputation()), audit=tmp_path)
+    reputation = Reputation()
+    report, _ = run(honest(200) | {205: site("Oak")}, 2, reputation=reputation, audit=tmp_path)
     assert report.rejected == {205: "is banned by the operator"}
     assert rounds_of(reputation)["Alder"] == 4
     assert "Known names came from new node ids" in caplog.text
@@ -75,23 +94,27 @@ def test_a_node_cannot_take_a_name_or_an_id_that_is_in_use(claim, caplog):
     reputation = Reputation()
     run(honest(), reputation=reputation)
     report, _ = run(honest() | {99: site(claim, far=True)}, reputation=reputation)
-    assert (report.names[100], report.names[99].endswith("(node 99)")) == ("Alder", True)
+    assert report.names[100] == "Alder"
+    assert report.names[99].endswith("(node 99)")
     assert report.trust[99] == 0 < report.trust[100]
     assert "More than one node goes by" in caplog.text
 
 
 def test_a_node_that_returns_gets_its_name_back(caplog):
-    reputation, others = Reputation(), {node: each for node, each in honest().items() if node != 100}
+    reputation = Reputation()
+    others = honest()
+    del others[100]
     run(honest(), reputation=reputation)
     run(others | {99: site("Alder", far=True)}, reputation=reputation)
     report, _ = run(honest() | {99: site("Alder", far=True)}, reputation=reputation)
-    assert (report.names[100], report.names[99]) == ("Alder", "Alder (node 99)")
+    assert report.names[100] == "Alder"
+    assert report.names[99] == "Alder (node 99)"
     assert "consider a pardon" in caplog.text
 
 
 def test_banned_nodes_have_no_part_in_the_quorum_or_the_metrics():
     reputation = Reputation()
-    liars = {200 + place: site(f"liar {place}", far=True, loss=1e9) for place in range(7)}
+    liars = {200 + number: site(f"liar {number}", far=True, loss=1e9) for number in range(7)}
     for node in liars:
         reputation.ban(node)
     report, result = run(honest() | liars, reputation=reputation)
@@ -101,9 +124,9 @@ def test_banned_nodes_have_no_part_in_the_quorum_or_the_metrics():
 
 def test_a_kept_round_is_in_the_trail(federate, tmp_path):
     federate(START, models(near(1, 2) + near(np.nan, 4)), audit=tmp_path)
-    nodes = json.loads((tmp_path / "rounds.jsonl").read_text())["nodes"]
-    assert sorted(node["status"] for node in nodes) == ["ok"] * 2 + ["rejected"] * 4
-    assert all(node["reason"] and node["influence"] == 0 for node in nodes)
+    entries = audit_entries(tmp_path)
+    assert sorted(entry["status"] for entry in entries) == ["ok"] * 2 + ["rejected"] * 4
+    assert all(entry["reason"] and entry["influence"] == 0 for entry in entries)
 
 
 @pytest.mark.parametrize("names", [["Alder"], {1: 2}, {1: ""}, 3, ""])
@@ -116,11 +139,14 @@ def test_a_ban_on_an_id_is_not_shed_or_passed_on_by_a_claim():
     reputation = Reputation()
     reputation.ban(666)
     reputation.vouch("Oak")
-    assert list(run(honest() | {666: site("Oak")}, reputation=reputation)[0].rejected) == [666]
-    assert not run(honest() | {105: site("Oak")}, reputation=reputation)[0].rejected
+    report, _ = run(honest() | {666: site("Oak")}, reputation=reputation)
+    assert list(report.rejected) == [666]
+    report, _ = run(honest() | {105: site("Oak")}, reputation=reputation)
+    assert not report.rejected
 
 
 def test_a_ban_is_not_shed_by_another_spelling():
     reputation = Reputation()
     reputation.ban("Oak")
-    assert list(run(honest() | {105: site("OAK")}, reputation=reputation)[0].rejected) == [105]
+    report, _ = run(honest() | {105: site("OAK")}, reputation=reputation)
+    assert list(report.rejected) == [105]

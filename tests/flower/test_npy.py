@@ -1,3 +1,5 @@
+"""Our reader and writer of .npy bytes, against NumPy's own."""
+
 import io
 from contextlib import suppress
 
@@ -15,6 +17,8 @@ from tests.support.federation import npy_bytes
 
 GOOD = npy_bytes(np.arange(6, dtype=np.float32).reshape(2, 3))
 DTYPES = arrays.floating_dtypes() | arrays.integer_dtypes() | arrays.unsigned_integer_dtypes() | arrays.boolean_dtypes()
+EDITS = st.tuples(st.integers(0, len(GOOD)), st.integers(0, 3), st.binary(max_size=3))
+"""Where to start, how many bytes to replace, and with what."""
 
 
 @given(arrays.arrays(DTYPES, arrays.array_shapes(min_dims=0, min_side=0)), st.sampled_from("CF"))
@@ -23,7 +27,7 @@ def test_reads_what_numpy_writes(array, order):
 
 
 @settings(max_examples=600)
-@given(st.lists(st.tuples(st.integers(0, len(GOOD)), st.integers(0, 3), st.binary(max_size=3)), max_size=3))
+@given(st.lists(EDITS, max_size=3))
 def test_damaged_bytes_are_refused_or_read_as_numpy_reads_them(edits):
     data = bytearray(GOOD)
     for start, length, replacement in edits:
@@ -38,12 +42,14 @@ def test_damaged_bytes_are_refused_or_read_as_numpy_reads_them(edits):
 )
 def test_absurd_shapes_are_refused(shape):
     header = f"{{'descr': '<f4', 'fortran_order': False, 'shape': {shape}}}\n".encode()
+    magic_and_version = b"\x93NUMPY\x01\x00"
     with pytest.raises(UnusableUpdate):
-        read_npy(b"\x93NUMPY\x01\x00" + len(header).to_bytes(2, "little") + header + bytes(24))
+        read_npy(magic_and_version + len(header).to_bytes(2, "little") + header + bytes(24))
 
 
 def test_reading_makes_no_copy():
-    assert np.shares_memory(read_arrays({"w": GOOD}).tensors["w"].numpy(), np.frombuffer(GOOD, np.uint8))
+    tensor = read_arrays({"w": GOOD}).tensors["w"]
+    assert np.shares_memory(tensor.numpy(), np.frombuffer(GOOD, np.uint8))
 
 
 @pytest.mark.parametrize("shape", [(), (0, 2), (3, 2)])
@@ -65,6 +71,7 @@ def test_every_version_and_dtype_is_read_with_or_without_trailing_bytes(dtype, v
 
 
 def test_field_names_in_utf_8():
-    stream, array = io.BytesIO(), np.ones(2, [("größe μ", "f4")])
+    array = np.ones(2, [("größe μ", "f4")])
+    stream = io.BytesIO()
     np.lib.format.write_array(stream, array, (3, 0))
     np.testing.assert_array_equal(read_npy(stream.getvalue()), array, strict=True)

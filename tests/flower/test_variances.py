@@ -1,3 +1,7 @@
+"""Entries that look like variances stay positive, against a minority and against a server optimiser."""
+
+from functools import partial
+
 import numpy as np
 import pytest
 from flwr.serverapp import strategy as flower
@@ -19,29 +23,24 @@ def test_keras_statistics_need_no_option(federate):
     replies = [keras_layer(seed) for seed in range(7)]
     replies[0]["5"] = np.full(4, -1000, "f4")
     model = federate(keras_layer(9), replies).model
-    for key in "45":
+    for key in ("4", "5"):
         np.testing.assert_array_equal(model[key], np.median([reply[key] for reply in replies], axis=0))
 
 
 @pytest.mark.parametrize("sent", [-1000, -1, -0.2])
 def test_a_variance_of_any_name_survives_a_minority(federate, sent):
     generator = np.random.default_rng(0)
-    replies = [{"w": generator.normal(size=40), "sigma": np.full(3, 0.01 if i else sent)} for i in range(7)]
+    variances = [sent] + [0.01] * 6
+    replies = [{"w": generator.normal(size=40), "sigma": np.full(3, variance)} for variance in variances]
     assert federate(START | {"sigma": np.ones(3)}, replies).model["sigma"].min() >= 0.005
 
 
-@pytest.mark.parametrize(
-    "optimiser", [flower.FedAdam, flower.FedYogi, lambda **k: flower.FedAvgM(server_learning_rate=3, **k)]
-)
+@pytest.mark.parametrize("optimiser", [flower.FedAdam, flower.FedYogi, partial(flower.FedAvgM, server_learning_rate=3)])
 def test_a_server_step_leaves_a_variance_positive(optimiser):
     replies = [{"w": row, "sigma": np.full(3, 0.01, "f4")} for row in near(1, 5)]
     strategy = RobustStrategy(optimiser(fraction_evaluate=0))
-    assert (
-        on_messages(START | {"sigma": np.full(3, 0.011, "f4")}, replies, rounds=4, strategy=strategy)
-        .model["sigma"]
-        .min()
-        > 0
-    )
+    result = on_messages(START | {"sigma": np.full(3, 0.011, "f4")}, replies, rounds=4, strategy=strategy)
+    assert result.model["sigma"].min() > 0
 
 
 def test_weights_may_still_change_sign(federate):

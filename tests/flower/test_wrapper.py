@@ -1,14 +1,16 @@
+"""`RobustStrategy` in front of Flower's optimisers and of users' subclasses."""
+
 import pickle
 
 import numpy as np
 import pytest
-from flwr.app import MetricRecord, RecordDict
+from flwr.app import MetricRecord
 from flwr.serverapp import strategy as flower
 
 from robustagg.flower import FedGeometricMedian, RobustStrategy
-from tests.support.federation import MODEL, PARAMETERS, LocalGrid, client, flat, run, to_arrays, to_record, trained
+from tests.support.federation import MODEL, LocalGrid, client, flat, run, to_arrays, to_record, trained, with_nan_bias
 from tests.support.oracle import exact_median
-from tests.support.rounds import models, near, on_messages
+from tests.support.rounds import models, near, on_messages, replying
 
 OPTIMISERS = [
     lambda: flower.FedAvgM(server_momentum=0.9, server_learning_rate=1.5),
@@ -17,20 +19,21 @@ OPTIMISERS = [
     flower.FedAdagrad,
     lambda: flower.FedProx(proximal_mu=0.1),
 ]
-CLIENTS = [*map(client, range(5)), client(0, arrays=lambda a: a | {"fc.bias": np.full(2, np.nan, "f")})]
+CLIENTS = [client(number) for number in range(5)] + [client(0, arrays=with_nan_bias)]
 
 
 def oracle_client(model, training):
     """One client that sends the true median of the five honest ones."""
     median = exact_median([flat(trained(model, number)) for number in range(5)])
-    arrays = dict(zip(PARAMETERS, (median[:6].reshape(2, 3), median[6:]), strict=True))
-    return client(0, arrays=lambda own: own | arrays)(model, training)
+    parameters = {"fc.weight": median[:6].reshape(2, 3), "fc.bias": median[6:]}
+    respond = client(0, arrays=lambda arrays: arrays | parameters)
+    return respond(model, training)
 
 
-@pytest.mark.parametrize("make", OPTIMISERS)
-def test_the_server_steps_on_the_median_and_statistics_bypass_it(make):
-    arrays = to_arrays(run(RobustStrategy(make()), CLIENTS, rounds=3).arrays)
-    expected = to_arrays(run(make(), [oracle_client] * 2, rounds=3).arrays)
+@pytest.mark.parametrize("make_optimiser", OPTIMISERS)
+def test_the_server_steps_on_the_median_and_statistics_bypass_it(make_optimiser):
+    arrays = to_arrays(run(RobustStrategy(make_optimiser()), CLIENTS, rounds=3).arrays)
+    expected = to_arrays(run(make_optimiser(), [oracle_client] * 2, rounds=3).arrays)
     np.testing.assert_allclose(flat(arrays), flat(expected), rtol=1e-5)
     variances = [trained(MODEL, number)["bn.running_var"] for number in range(5)]
     np.testing.assert_array_equal(arrays["bn.running_var"], np.median(variances, axis=0))
@@ -39,24 +42,28 @@ def test_the_server_steps_on_the_median_and_statistics_bypass_it(make):
 
 
 def test_the_inner_strategy_keeps_its_configuration_and_metrics_function():
-    calls = []
+    replies_per_call = []
 
-    def count(records, key):
-        calls.append(len(records))
+    def count_replies(records, count_key):
+        replies_per_call.append(len(records))
         return MetricRecord({"replies": len(records)})
 
-    inner, grid = flower.FedProx(proximal_mu=0.25, train_metrics_aggr_fn=count), LocalGrid(CLIENTS)
+    inner = flower.FedProx(proximal_mu=0.25, train_metrics_aggr_fn=count_replies)
+    grid = LocalGrid(CLIENTS)
     result = run(RobustStrategy(inner), grid, rounds=2)
     assert grid.sent[0][0].content["config"]["proximal-mu"] == 0.25
-    assert calls == [5, 5]
+    assert replies_per_call == [5, 5]
     assert result.train_metrics_clientapp[2]["replies"] == 5
-    assert inner.train_metrics_aggr_fn is count
+    assert inner.train_metrics_aggr_fn is count_replies
 
 
 @pytest.mark.parametrize(
     ("strategy", "reason"),
     [
-        *((kind(), "single replies") for kind in (flower.FedMedian, flower.Krum, flower.Bulyan, flower.FedTrimmedAvg)),
+        (flower.FedMedian(), "single replies"),
+        (flower.Krum(), "single replies"),
+        (flower.Bulyan(), "single replies"),
+        (flower.FedTrimmedAvg(), "single replies"),
         (flower.QFedAvg(client_learning_rate=0.1), "single replies"),
         (flower.DifferentialPrivacyServerSideFixedClipping(flower.FedAvg(), 1.0, 1.0, 5), "privacy"),
         (flower.DifferentialPrivacyClientSideAdaptiveClipping(flower.FedAvg(), 0.1, 50), "privacy"),
@@ -69,6 +76,10 @@ def test_unsuitable_strategies_are_refused_with_the_reason(strategy, reason):
         RobustStrategy(strategy)
 
 
+def bytes_of(record):
+    return {key: array.data for key, array in record.items()}
+
+
 @pytest.mark.parametrize("base", [flower.FedAvg, flower.FedAdam, flower.FedAvgM])
 def test_a_subclass_runs_its_own_start_and_saves_what_is_sent(base):
     class Checkpointing(base):
@@ -78,57 +89,59 @@ def test_a_subclass_runs_its_own_start_and_saves_what_is_sent(base):
 
         def aggregate_train(self, server_round, replies):
             arrays, metrics = super().aggregate_train(server_round, replies)
-            self.saved["here"].append({key: array.data for key, array in arrays.items()})
+            self.saved["here"].append(bytes_of(arrays))
             return arrays, metrics
 
-    inner, grid = Checkpointing(fraction_evaluate=0), LocalGrid(CLIENTS)
+    inner = Checkpointing(fraction_evaluate=0)
+    grid = LocalGrid(CLIENTS)
     result = RobustStrategy(inner).start(grid, to_record(MODEL), 2, folder="here")
-    sent = [grid.sent[2][0].content["arrays"], result.arrays]
-    assert inner.saved["here"] == [{key: array.data for key, array in record.items()} for record in sent]
+    # The grid's batches of messages are the first round's training and evaluation, and then the second round's.
+    sent_in_second_round = grid.sent[2][0].content["arrays"]
+    assert inner.saved["here"] == [bytes_of(sent_in_second_round), bytes_of(result.arrays)]
     assert to_arrays(result.arrays)["bn.num_batches_tracked"] == 10
     assert result.train_metrics_clientapp[2]["rejected-node-ids"] == [105]
     assert type(inner) is Checkpointing
     assert "aggregate_train" not in vars(inner)
 
 
-@pytest.mark.parametrize("make", OPTIMISERS)
-def test_an_optimiser_survives_a_change_of_layout(make):
-    strategy = RobustStrategy(make())
+@pytest.mark.parametrize("make_optimiser", OPTIMISERS)
+def test_an_optimiser_survives_a_change_of_layout(make_optimiser):
+    strategy = RobustStrategy(make_optimiser())
     strategy.strategy.fraction_evaluate = 0
     result = on_messages({"w": np.zeros(3, int), "bn": np.ones(2)}, models(near(1, 5)), rounds=3, strategy=strategy)
     np.testing.assert_allclose(result.model["w"], 1, atol=0.05)
 
 
-class ByName(flower.FedAdam):
+class CallsBaseByName(flower.FedAdam):
     def aggregate_train(self, server_round, replies):
-        pickle.dumps(type(self))
+        pickle.dumps(type(self))  # As a checkpoint might.
         return flower.FedAdam.aggregate_train(self, server_round, replies)
 
 
-class ByType(flower.FedAdam):
+class CallsSuperOfOwnType(flower.FedAdam):
     def aggregate_train(self, server_round, replies):
         return super(type(self), self).aggregate_train(server_round, replies)
 
 
-class OwnStep(flower.FedAvg):
+class TakesOwnStep(flower.FedAvg):
     def aggregate_train(self, server_round, replies):
         (reply,) = replies
         return to_record({key: 0.5 * array for key, array in to_arrays(reply.content["arrays"]).items()}), None
 
 
-@pytest.mark.parametrize("kind", [ByName, ByType, OwnStep])
-def test_statistics_bypass_the_step_however_a_subclass_takes_it(kind):
+@pytest.mark.parametrize("subclass", [CallsBaseByName, CallsSuperOfOwnType, TakesOwnStep])
+def test_statistics_bypass_the_step_however_a_subclass_takes_it(subclass):
     start = {"w": np.zeros(40, "f4"), "running_mean": np.zeros(3, "f4"), "count": np.array([0])}
     replies = [{"w": row, "running_mean": np.full(3, 5, "f4"), "count": np.array([10])} for row in near(1, 5)]
-    method, grid = flower.FedAdam.aggregate_train, LocalGrid([replying(reply) for reply in replies])
-    model = to_arrays(RobustStrategy(kind(fraction_evaluate=0)).start(grid, to_record(start), num_rounds=1).arrays)
-    assert (model["running_mean"].tolist(), model["count"].tolist()) == ([5] * 3, [10])
+    flowers_method = flower.FedAdam.aggregate_train
+    grid = LocalGrid([replying(reply) for reply in replies])
+    result = RobustStrategy(subclass(fraction_evaluate=0)).start(grid, to_record(start), num_rounds=1)
+
+    model = to_arrays(result.arrays)
+    assert model["running_mean"].tolist() == [5] * 3
+    assert model["count"].tolist() == [10]
     assert [array.dtype for array in model.values()] == [array.dtype for array in start.values()]
-    assert flower.FedAdam.aggregate_train is method
-
-
-def replying(arrays):
-    return lambda *_: RecordDict({"arrays": to_record(arrays), "metrics": MetricRecord({"num-examples": 1})})
+    assert flower.FedAdam.aggregate_train is flowers_method
 
 
 def test_an_argument_of_the_inner_strategy_is_sent_there():

@@ -1,4 +1,8 @@
-"""Flower's server loops, driven in process over clients that are plain functions."""
+"""Flower's server loops, driven in process over clients that are plain functions.
+
+A client is a function `respond(model, training)` of the global model's arrays by name, and of whether it is asked to
+train or to evaluate. It returns a reply's content, an `Error`, or None to time out. Node ids count from 100.
+"""
 
 import copy
 import io
@@ -14,8 +18,11 @@ try:
 except ImportError:  # Older versions build messages without one.
     pass
 else:
-    TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
+    TaskIdentity.run_id = 1
+    TaskIdentity.task_id = 1
+    TaskIdentity.node_id = 1
 
+FIRST_NODE_ID = 100
 MODEL = {
     "fc.weight": np.arange(6, dtype=np.float32).reshape(2, 3),
     "fc.bias": np.ones(2, dtype=np.float32),
@@ -27,9 +34,10 @@ PARAMETERS = ["fc.weight", "fc.bias"]
 
 
 def to_record(arrays):
-    return ArrayRecord(
-        {key: value if isinstance(value, Array) else Array(np.asarray(value)) for key, value in arrays.items()}
-    )
+    record = ArrayRecord()
+    for key, value in arrays.items():
+        record[key] = value if isinstance(value, Array) else Array(np.asarray(value))
+    return record
 
 
 def to_arrays(record):
@@ -37,34 +45,45 @@ def to_arrays(record):
 
 
 def flat(arrays):
+    """The parameters of a model like MODEL, as one vector."""
     return np.concatenate([arrays[key].ravel() for key in PARAMETERS])
 
 
 def trained(arrays, client):
-    """What honest client number `client` makes of the global model."""
+    """What the honest client with this number makes of the global model."""
     generator = np.random.default_rng(client)
-    result = {key: (arrays[key] + generator.normal(1, 0.3, arrays[key].shape)).astype(np.float32) for key in PARAMETERS}
-    return result | {
-        "bn.running_mean": generator.normal(size=2).astype(np.float32),
-        "bn.running_var": generator.uniform(0.01, 0.02, 2).astype(np.float32),
-        "bn.num_batches_tracked": np.asarray(arrays["bn.num_batches_tracked"] + 5),
-    }
+    model = {}
+    for key in PARAMETERS:
+        step = generator.normal(1, 0.3, arrays[key].shape)
+        model[key] = (arrays[key] + step).astype(np.float32)
+    model["bn.running_mean"] = generator.normal(size=2).astype(np.float32)
+    model["bn.running_var"] = generator.uniform(0.01, 0.02, 2).astype(np.float32)
+    model["bn.num_batches_tracked"] = np.asarray(arrays["bn.num_batches_tracked"] + 5)
+    return model
 
 
 def honest_metrics(client):
     return {"num-examples": 10 * (client + 1), "loss": 1.0 + client, "recall": [0.1 * client, 1.0]}
 
 
-def client(number, arrays=None, metrics=None, content=None):
-    """A client. Each argument, if given, is a function that spoils that part of its replies."""
+def _unchanged(value):
+    return value
+
+
+def client(number, arrays=_unchanged, metrics=_unchanged, content=_unchanged):
+    """An honest client. Each further argument is a function that spoils that part of its replies."""
 
     def respond(model, training):
-        reply = RecordDict({"metrics": MetricRecord((metrics or dict)(honest_metrics(number)))})
+        reply = RecordDict({"metrics": MetricRecord(metrics(honest_metrics(number)))})
         if training:
-            reply["arrays"] = to_record((arrays or dict)(trained(model, number)))
-        return content(reply) if content else reply
+            reply["arrays"] = to_record(arrays(trained(model, number)))
+        return content(reply)
 
     return respond
+
+
+def with_nan_bias(arrays):
+    return arrays | {"fc.bias": np.full(2, np.nan, np.float32)}
 
 
 def npy_bytes(array):
@@ -74,29 +93,41 @@ def npy_bytes(array):
 
 
 class LocalGrid:
-    """Replies come in the order of `clients`. `arriving` lists how many are connected at successive looks."""
+    """A grid of clients, given as a list or by node id. They reply in that order.
+
+    `arriving` lists how many are connected at successive looks, before all are. `sent` gets each batch of messages.
+    """
 
     def __init__(self, clients, arriving=()):
-        self.clients = clients if isinstance(clients, dict) else dict(enumerate(clients, 100))
-        self.arriving, self.sent = list(arriving), []
+        if not isinstance(clients, dict):
+            clients = dict(enumerate(clients, FIRST_NODE_ID))
+        self.clients = clients
+        self.arriving = list(arriving)
+        self.sent = []
 
     def get_node_ids(self):
-        return list(self.clients)[: self.arriving.pop(0) if self.arriving else None]
+        node_ids = list(self.clients)
+        if self.arriving:
+            return node_ids[: self.arriving.pop(0)]
+        return node_ids
 
     def send_and_receive(self, messages, timeout=None):
         by_node = {message.metadata.dst_node_id: message for message in messages}
         self.sent.append(list(by_node.values()))
-        replies = [self._reply(respond, by_node[node]) for node, respond in self.clients.items() if node in by_node]
+        replies = [_reply(respond, by_node[node]) for node, respond in self.clients.items() if node in by_node]
         return [reply for reply in replies if reply is not None]
 
-    @staticmethod
-    def _reply(respond, message):
-        """A client that gives None times out."""
-        content = respond(to_arrays(message.content["arrays"]), message.metadata.message_type == "train")
-        return content if content is None or isinstance(content, Message) else Message(content, reply_to=message)
+
+def _reply(respond, message):
+    training = message.metadata.message_type == "train"
+    content = respond(to_arrays(message.content["arrays"]), training)
+    if content is None or isinstance(content, Message):
+        return content
+    return Message(content, reply_to=message)
 
 
 def run(strategy, clients, rounds=1):
+    """Train MODEL on the Message API, and return Flower's `Result`."""
     grid = clients if isinstance(clients, LocalGrid) else LocalGrid(clients)
     return strategy.start(grid, to_record(copy.deepcopy(MODEL)), num_rounds=rounds)
 
@@ -104,28 +135,36 @@ def run(strategy, clients, rounds=1):
 class LocalProxy(ClientProxy):
     """The same clients on the legacy API."""
 
-    get_properties = get_parameters = reconnect = None
+    # These are abstract, and never called.
+    get_properties = None
+    get_parameters = None
+    reconnect = None
 
     def __init__(self, cid, respond):
         super().__init__(cid)
         self.respond = respond
 
     def fit(self, ins, timeout, group_id):
-        content, count, metrics = self._ask(ins, training=True)
+        content, num_examples, metrics = self._ask(ins, training=True)
         arrays = list(content["arrays"].values())
-        parameters = Parameters([array.data for array in arrays], min(array.stype for array in arrays))
-        return FitRes(Status(Code.OK, ""), parameters, count, metrics)
+        # This API has one type for all the arrays. A spoiled one sorts before "numpy.ndarray".
+        tensor_type = min(array.stype for array in arrays)
+        parameters = Parameters([array.data for array in arrays], tensor_type)
+        return FitRes(Status(Code.OK, ""), parameters, num_examples, metrics)
 
     def evaluate(self, ins, timeout, group_id):
-        _, count, metrics = self._ask(ins, training=False)
-        return EvaluateRes(Status(Code.OK, ""), metrics.pop("loss"), count, metrics)
+        _, num_examples, metrics = self._ask(ins, training=False)
+        loss = metrics.pop("loss")
+        return EvaluateRes(Status(Code.OK, ""), loss, num_examples, metrics)
 
     def _ask(self, ins, training):
         content = self.respond(from_parameters(ins.parameters), training)
         if isinstance(content, Error):
             raise RuntimeError(content.reason)
-        metrics = {key: value for key, value in content["metrics"].items() if key != "recall"}
-        return content, metrics.pop("num-examples", None), metrics
+        metrics = dict(content["metrics"])
+        metrics.pop("recall", None)  # This API has no lists.
+        num_examples = metrics.pop("num-examples", None)
+        return content, num_examples, metrics
 
 
 def from_parameters(parameters):
@@ -136,11 +175,20 @@ def initial_parameters():
     return Parameters([npy_bytes(array) for array in MODEL.values()], "numpy.ndarray")
 
 
-def run_legacy(strategy, clients, rounds=1):
-    """Gives the final model and the history."""
+def fit_on_legacy_server(strategy, proxies, rounds):
+    """Run the legacy server's loop, and return the final `Parameters` and the `History`."""
     manager = SimpleClientManager()
-    for node, respond in enumerate(clients, 100):
-        manager.register(LocalProxy(str(node), respond))
+    for proxy in proxies:
+        manager.register(proxy)
     server = Server(client_manager=manager, strategy=strategy)
+    # On Python 3.11, np.load can raise a SystemError if several threads parse headers at once.
+    server.set_max_workers(1)
     history, _ = server.fit(rounds, timeout=None)
-    return from_parameters(server.parameters), history
+    return server.parameters, history
+
+
+def run_legacy(strategy, clients, rounds=1):
+    """Train MODEL on the legacy API, and return the final model and the `History`."""
+    proxies = [LocalProxy(str(node), respond) for node, respond in enumerate(clients, FIRST_NODE_ID)]
+    parameters, history = fit_on_legacy_server(strategy, proxies, rounds)
+    return from_parameters(parameters), history

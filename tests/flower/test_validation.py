@@ -10,6 +10,7 @@ from tests.support.oracle import error_in_spreads
 from tests.support.rounds import START, models, near
 
 ROWS = near(0.4, 7)
+# The first model, and the replies that differ from it.
 CHANGES = {
     "part of the model": (START | {"bn": np.ones(4, "f4")}, models(ROWS)),
     "an extra array": (START, [{"w": row, "variate": np.ones(2, "f4")} for row in ROWS]),
@@ -21,7 +22,8 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_strict_majority_sets_the_layout_and_that_is_said_once(federate, change, caplog):
     start, replies = CHANGES[change]
-    result = federate(start, [*replies, {"w": np.ones(9), "a": np.ones(1), "b": np.ones(1)}], rounds=2)
+    misfit = {"w": np.ones(9), "a": np.ones(1), "b": np.ones(1)}
+    result = federate(start, [*replies, misfit], rounds=2)
     assert list(result.model) == list(replies[0])
     assert error_in_spreads(result.model["w"], ROWS) <= 1e-5
     assert result.metrics["rejected-node-ids"] == [107]
@@ -32,17 +34,20 @@ def test_a_strict_majority_sets_the_layout_and_that_is_said_once(federate, chang
 @pytest.mark.parametrize("sent", [np.ones(9, "f4"), np.ones(40, int)])
 def test_half_of_the_asked_cannot_choose_the_layout(federate, others, sent):
     result = federate(START, [{"w": sent}] * 4 + others)
-    assert (result.model["w"].shape, result.model["w"].dtype) == ((40,), np.float32)
+    assert result.model["w"].shape == (40,)
+    assert result.model["w"].dtype == np.float32
 
 
 @pytest.mark.parametrize("name", ["bn.num_batches_tracked", "seen"])
-@pytest.mark.parametrize(("held", "sent"), [(float, int), (float, float), (int, float)])
-def test_counters_stay_out_of_the_distances(federate, name, held, sent):
-    replies = [{"w": row, name: np.array(140 + 20 * i, sent)} for i, row in enumerate(ROWS)]
-    result = federate(START | {name: np.array(120.5).astype(held)}, replies)
+@pytest.mark.parametrize(
+    ("in_model", "in_replies", "in_result"), [(float, int, int), (float, float, float), (int, float, int)]
+)
+def test_counters_stay_out_of_the_distances(federate, name, in_model, in_replies, in_result):
+    replies = [{"w": row, name: np.array(140 + 20 * index, in_replies)} for index, row in enumerate(ROWS)]
+    result = federate(START | {name: np.array(120.5).astype(in_model)}, replies)
     assert error_in_spreads(result.model["w"], ROWS) <= 1e-5
     assert result.model[name] == 200
-    assert result.model[name].dtype == (float if held is sent else int)
+    assert result.model[name].dtype == in_result
 
 
 def test_complex_text_and_record_arrays_come_through(federate):
@@ -73,15 +78,18 @@ def test_a_minority_cannot_stop_a_round(federate):
     assert error_in_spreads(result.model["w"], near(1, 5)) <= 1e-5
 
 
-def test_an_offline_node_is_unheard_and_not_rejected(caplog):
-    strategy, grid = FedGeometricMedian(), LocalGrid([client(number) for number in range(7)])
-    sent = sorted(
-        strategy.configure_train(1, to_record(MODEL), ConfigRecord(), grid), key=lambda m: m.metadata.dst_node_id
-    )
+def test_an_offline_node_is_missing_and_not_rejected(caplog):
+    strategy = FedGeometricMedian()
+    grid = LocalGrid([client(number) for number in range(7)])
+    messages = strategy.configure_train(1, to_record(MODEL), ConfigRecord(), grid)
+    sent = sorted(messages, key=lambda message: message.metadata.dst_node_id)
+    # Flower's runtime would give each message an id, and write node 100's error under the SuperLink's id.
     for message in sent:
         vars(message.metadata)["_message_id"] = f"to {message.metadata.dst_node_id}"
     offline = Message(Error(5, "node unavailable"), reply_to=sent[0])
     vars(offline.metadata)["_src_node_id"] = 1
+
+    # Node 101 times out.
     _, metrics = strategy.aggregate_train(1, [offline, *grid.send_and_receive(sent[2:])])
     assert metrics["rejected-node-ids"] == []
     assert "No reply from 2 node(s): 101, 100" in caplog.text

@@ -1,4 +1,4 @@
-"""What the operator is told."""
+"""What the operator reads in the log."""
 
 import logging
 from types import SimpleNamespace
@@ -17,12 +17,16 @@ from tests.support.rounds import START, models, near, on_messages
 def test_a_far_node_is_named_everywhere(federate, caplog):
     caplog.set_level(logging.INFO, "flwr")
     result = federate(START, models(near(1, 6) + near(100, 1)), rounds=3)
-    assert (result.metrics["num-suspects"], result.metrics["suspect-node-ids"]) == (1, [106])
+    assert result.metrics["num-suspects"] == 1
+    assert result.metrics["suspect-node-ids"] == [106]
     ((node, reason),) = result.strategy.last_round.suspects.items()
     assert "as far from the median" in reason
     assert caplog.text.count(f"Suspect node {node!r}") == 3
-    (_, table) = caplog.text.split("Nodes in the training rounds")
-    assert table.splitlines()[2].split()[2:7] == [repr(node), "3", "0", "3", "0"]
+
+    _, table = caplog.text.split("Nodes in the training rounds")
+    # Each line starts with the log's level and its source. The columns are: node, rounds, rejected, suspect, idle.
+    first_row = table.splitlines()[2].split()[2:7]
+    assert first_row == [repr(node), "3", "0", "3", "0"]
 
 
 @pytest.mark.parametrize(
@@ -31,15 +35,18 @@ def test_a_far_node_is_named_everywhere(federate, caplog):
 def test_a_small_sample_is_warned_of_once(nodes, sampled, chance, caplog):
     on_messages(START, models(near(1, nodes)), rounds=2, fraction_train=1e-6, min_train_nodes=sampled)
     assert caplog.text.count("Little or no protection") == bool(chance)
-    assert not chance or f"in {chance} of the rounds" in caplog.text
+    if chance:
+        assert f"in {chance} of the rounds" in caplog.text
 
 
 def test_secure_aggregation_is_not_called_a_defended_round(caplog):
     caplog.set_level(logging.INFO, "flwr")
-    mean, strategy = ndarrays_to_parameters(near(1, 1)), legacy.FedGeometricMedian()
-    results = [(SimpleNamespace(cid=str(i)), FitRes(Status(Code.OK, ""), mean, 10, {})) for i in range(5)]
-    for number in (1, 2):
-        assert strategy.aggregate_fit(number, results, [])[0].tensors == mean.tensors
+    strategy = legacy.FedGeometricMedian()
+    mean = ndarrays_to_parameters(near(1, 1))
+    results = [(SimpleNamespace(cid=str(node)), FitRes(Status(Code.OK, ""), mean, 10, {})) for node in range(5)]
+    for server_round in (1, 2):
+        parameters, _ = strategy.aggregate_fit(server_round, results, [])
+        assert parameters.tensors == mean.tensors
     assert caplog.text.count("under secure aggregation") == 1
     assert "Accepted" not in caplog.text
 
@@ -54,20 +61,17 @@ def test_a_privacy_wrapper_is_noticed_on_both_apis(caplog):
     assert caplog.text.count("No differential privacy guarantee") == 2
 
 
-@pytest.mark.parametrize(("weights", "shown"), [("uniform", False), ("capped", True)])
-def test_the_banner_mentions_example_counts_only_if_they_are_used(weights, shown, caplog):
+@pytest.mark.parametrize(("weights", "mentions"), [("uniform", 0), ("capped", 2)])
+def test_the_banner_mentions_example_counts_only_if_they_are_used(weights, mentions, caplog):
     caplog.set_level(logging.INFO, "flwr")
-    for strategy in (
-        FedGeometricMedian(client_weights=weights),
-        RobustStrategy(flower.FedAdam(), client_weights=weights),
-    ):
-        strategy.summary()
-    assert caplog.text.count("Weighted by") == 2 * shown
+    FedGeometricMedian(client_weights=weights).summary()
+    RobustStrategy(flower.FedAdam(), client_weights=weights).summary()
+    assert caplog.text.count("Weighted by") == mentions
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: FedGeometricMedian(fraction_fit=0.5), lambda: RobustStrategy(legacy.FedAvg())]
+    "make_strategy", [lambda: FedGeometricMedian(fraction_fit=0.5), lambda: RobustStrategy(legacy.FedAvg())]
 )
-def test_legacy_arguments_point_to_the_legacy_class(make):
+def test_legacy_arguments_point_to_the_legacy_class(make_strategy):
     with pytest.raises(TypeError, match=r"flower\.legacy"):
-        make()
+        make_strategy()
