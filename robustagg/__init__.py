@@ -12,9 +12,9 @@ from robustagg.aggregation import aggregate, geometric_median
 from robustagg.defences.clipping import AdaptiveClipping
 from robustagg.defences.filtering import SpectralFiltering
 from robustagg.defences.mixing import Bucketing, NearestNeighborMixing
-from robustagg.defences.reputation.memory import Reputation
 from robustagg.errors import ConvergenceWarning, RejectedUpdateWarning
 from robustagg.report import Aggregation
+from robustagg.reputation import Reputation
 
 __version__ = "0.3.0"
 __all__ = [

@@ -7,6 +7,8 @@ today's class. Later pickles need none of this: see `pickling.py`.
 
 import io
 import sys
+from collections import namedtuple
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -134,9 +136,62 @@ def upgrade_nvflare_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
     return {renamed.get(name, name): value for name, value in attributes.items()}
 
 
+_Record = namedtuple("_Record", "rounds distance allowance company copies response trust along last_round")
+"""One client's record in version 0.2."""
+_RecordOf03 = namedtuple(
+    "_RecordOf03", "rounds distance agreement response steadiness merit reach trust coefficient last_round"
+)
+_Trace = namedtuple("_Trace", "values length round")
+
+
+class _Reputation:
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        _turn_into(self, "Reputation", upgrade_reputation(old))
+
+
+def upgrade_reputation(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes of an old `Reputation` as the state dict that its version saved, with a pickle's keys."""
+    if "_memory" not in attributes:
+        return _reputation_state_of_0_2(attributes)
+    memory = attributes.pop("_memory")
+    return {
+        "format": 2,
+        "rounds": memory.rounds,
+        "lengths": memory.lengths,
+        "longest": memory.longest,
+        "ids": list(memory.records),
+        "records": _columns(memory.records, _RecordOf03._fields),
+        "standing": memory.standing,
+        "names": memory.names,
+        "strict": memory.strict,
+        "pending": memory.news,
+        "attributes": attributes,
+    }
+
+
+def _reputation_state_of_0_2(attributes: dict[str, Any]) -> dict[str, Any]:
+    records = attributes["_records"]
+    return {
+        "format": 1,
+        "rounds": attributes["_rounds"],
+        "lengths": attributes["_lengths"],
+        "ids": list(records),
+        "records": _columns(records, _Record._fields),
+        "strict": False,
+        "pending": [],
+        "attributes": {},
+    }
+
+
+def _columns(records: dict[Any, Any], fields: Sequence[str]) -> dict[str, np.ndarray]:
+    table = np.array(list(records.values()), float).reshape(-1, len(fields))
+    return dict(zip(fields, table.T, strict=True))
+
+
 # Both versions. They also name `robustagg.options.Options`, the classes of `robustagg.inputs.containers`, the steps in
 # `robustagg.defences`, the functions in `robustagg.solver.graphs` and the strategies, all of which are still in place.
 register(arrays.__name__, Slot=arrays.TensorSpec)
+register("robustagg.defences.reputation.memory", Reputation=_Reputation, Memory=_Attributes, Record=_Record)
 
 # Version 0.2.
 register("robustagg.flower.aggregator", Aggregator=_FlowerState)
@@ -146,6 +201,8 @@ register("robustagg.flower.screening", Model=_Model)
 register("robustagg.flower.weights", Weighting=_Attributes)
 
 # Version 0.3. A strategy that it had loaded from a pickle of 0.2 names `old_pickles`.
+register("robustagg.defences.reputation.stored", Record=_Record)
+register("robustagg.defences.reputation.traces", Traces=_Attributes, Trace=_Trace)
 register("robustagg.federation.aggregator", Aggregator=_NVFlareState)
 register("robustagg.federation.ledger", Ledger=_Attributes)
 register("robustagg.federation.names", Names=_Attributes)

@@ -11,18 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.defences.reputation.judgement import Judgement, judge
-from robustagg.defences.reputation.memory import memory_of
 from robustagg.defences.steps import mixing_matrix
 from robustagg.defences.suspects import far_clients
 from robustagg.errors import TooFewUpdates
 from robustagg.geometry.measurement import Measurement
 from robustagg.geometry.subspace import solve_streaming
-from robustagg.geometry.survey import Survey
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.options import Options
-from robustagg.passes import Choice, Passes
+from robustagg.passes import Passes
 from robustagg.report import Aggregation
+from robustagg.reputation import MeasuredUpdates, WeightedMean, state_of, weigh_clients
 from robustagg.solver.central import Median, solve_central
 from robustagg.solver.graphs import graph_laplacian
 from robustagg.solver.objective import WeightedPoints, row_norms
@@ -40,13 +38,14 @@ class GroupSolution(NamedTuple):
     """Each row's share in the result and its distance from it, with the solver's figures."""
     row_coefficients: Tensor | float
     """What `Passes.combine` makes the result from."""
-    judgement: Judgement | None = None
+    weighted_mean: WeightedMean | None = None
+    """With a reputation, what it made of the round."""
 
     @property
     def geometric_median(self) -> Median:
         """The median itself. It is the `result`, unless a reputation moved on from there."""
-        if self.judgement:
-            return self.judgement.anchor
+        if self.weighted_mean:
+            return self.weighted_mean.median
         return self.result
 
 
@@ -74,19 +73,11 @@ def solve_group(passes: Passes, measurement: Measurement, batch: UpdateBatch, op
 def _solve_with_reputation(
     passes: Passes, measurement: Measurement, batch: UpdateBatch, options: Options
 ) -> GroupSolution:
-    def sample(rows: np.ndarray, seed: int | None, count: int) -> tuple[Choice, np.ndarray]:
-        return passes.sample([batch.clients[row] for row in rows.tolist()], seed, count)
-
     assert options.reputation
-    survey = Survey(passes, measurement, options.tol, options.max_steps)
-    ids = batch.ids_of(batch.clients)
-    audited = options.audit is not None
-    judgement = judge(memory_of(options.reputation), ids, batch.shares.numpy(), survey.scene, sample, audited)
-    row_coefficients, distances = survey.locate(judgement.coefficients)
-    influence = np.zeros(len(distances))
-    influence[: len(ids)] = judgement.influence
-    result = judgement.anchor._replace(coefficients=torch.from_numpy(influence), distances=distances)
-    return GroupSolution(measurement, result, row_coefficients, judgement)
+    updates = MeasuredUpdates(passes, measurement, options.tol, options.max_steps)
+    mean = weigh_clients(state_of(options.reputation), updates, batch.ids_of(batch.clients), batch.shares.numpy())
+    result = mean.median._replace(coefficients=torch.from_numpy(mean.influence), distances=mean.distances)
+    return GroupSolution(measurement, result, mean.row_coefficients, mean)
 
 
 def _solve_after_steps(points: Tensor, batch: UpdateBatch, options: Options) -> tuple[Median, Tensor]:
@@ -149,10 +140,10 @@ def build_report(passes: Passes, solutions: Sequence[GroupSolution], batch: Upda
     distances_by_group = _distances_by_group(solutions, len(batch.clients))
     distances = np.hypot.reduce(distances_by_group)
 
-    judgement = solutions[0].judgement
-    if judgement:
-        suspects = judgement.verdicts.suspects
-        reasons = suspects | judgement.verdicts.different | judgement.verdicts.slighted
+    mean = solutions[0].weighted_mean
+    if mean:
+        reasons = {row: verdict.reason for row, verdict in mean.verdicts.items()}
+        suspects = {row: reasons[row] for row, verdict in mean.verdicts.items() if verdict.standing == "suspect"}
     else:
         suspects = _suspects_in_groups(distances_by_group, group_sizes, batch.shares.numpy())
         suspects |= far_clients(distances, batch.shares.numpy())
@@ -170,7 +161,7 @@ def build_report(passes: Passes, solutions: Sequence[GroupSolution], batch: Upda
             converged=all(solution.result.converged for solution in solutions),
             disagreement=_peer_disagreement(solutions),
             suspects=_reasons_by_index(suspects, batch),
-            trust=_numbers_by_index(judgement.trust, batch, for_rejected=0.0) if judgement else None,
+            trust=_numbers_by_index(mean.trust, batch, for_rejected=0.0) if mean else None,
             reasons=_reasons_by_index(reasons, batch),
         )
 

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Self, TypeVar, get_args
 
-from robustagg.defences.reputation.memory import Reputation
 from robustagg.defences.steps import PreAggregation
 from robustagg.errors import check_integer, check_number, quote, warn_at_run_time
 from robustagg.inputs.batch import Groups
+from robustagg.reputation import Reputation
 from robustagg.solver.graphs import GraphSpec, Mixing, max_degree
 
 MOST_CLIENTS_WITH_MATRIX = 2048

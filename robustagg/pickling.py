@@ -10,6 +10,7 @@ from typing import Any, SupportsIndex
 __all__ = ["new_object"]
 
 _PATHS = {
+    "Reputation": "robustagg.reputation.interface:Reputation",
     "flower.FedGeometricMedian": "robustagg.flower.strategy:FedGeometricMedian",
     "flower.RobustStrategy": "robustagg.flower.wrapper:RobustStrategy",
     "state of a Flower strategy": "robustagg.flower.adapter:FlowerAggregator",

@@ -4,7 +4,6 @@ In order, a caller runs `sync_with_audit`, screens the updates into a batch, run
 if it uses the result. `aggregate_batch` changes no lasting state, so an attempt that is discarded teaches nothing.
 """
 
-import difflib
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -16,8 +15,6 @@ from torch import Tensor
 from robustagg.audit import folder
 from robustagg.audit.entries import Entry, entries_of
 from robustagg.coefficients import GroupSolution, build_report, solve_group
-from robustagg.defences.reputation.memory import Lesson, Memory, memory_of
-from robustagg.errors import quote
 from robustagg.geometry.measurement import Measurement, NonFiniteUpdates, measure
 from robustagg.geometry.review import MOST_ATTEMPTS, first_plan, review_centre, review_median
 from robustagg.inputs.batch import UpdateBatch
@@ -25,6 +22,7 @@ from robustagg.inputs.containers import Key
 from robustagg.options import Options
 from robustagg.passes import ORIGIN, REFERENCE, Passes, Plan, Pool, safe_after_fork
 from robustagg.report import Aggregation
+from robustagg.reputation import StateUpdate, state_of
 
 
 class BatchResult(NamedTuple):
@@ -32,7 +30,7 @@ class BatchResult(NamedTuple):
 
     aggregation: Aggregation
     """The report. Its `value` is None, since the result was written into the caller's tensors."""
-    state_update: Lesson | None
+    state_update: StateUpdate | None
     """With a reputation, what it should learn from this round."""
     audit_entries: Sequence[Entry]
     """With an audit, one for each client, by index."""
@@ -61,7 +59,7 @@ def banned_indices(options: Options, ids: Collection[Hashable]) -> list[int]:
     """Return the indices of those `ids` that the operator has banned."""
     if not options.reputation:
         return []
-    return memory_of(options.reputation).having("ban", ids)
+    return state_of(options.reputation).overrides.banned_indices(ids)
 
 
 def aggregate_batch(
@@ -101,9 +99,10 @@ def commit(result: BatchResult, options: Options, server_round: int | None = Non
         notes: Remarks for the operator, to be kept with the round.
     """
     if options.reputation and result.state_update:
-        memory = memory_of(options.reputation)
-        _check_acquaintance(memory, result.state_update, options.warn)
-        memory.learn(result.state_update)
+        state = state_of(options.reputation)
+        for warning in state.warnings_about_ids(result.state_update):
+            options.warn(warning)
+        state.apply(result.state_update)
     record_round(result.audit_entries, options, server_round, notes)
 
 
@@ -113,7 +112,7 @@ def record_round(entries: Sequence[Entry], options: Options, server_round: int |
         about = {"server_round": server_round, "notes": list(notes)}
         folder.record(Path(options.audit), entries, options.reputation, about, options.warn)
     elif options.reputation:
-        memory_of(options.reputation).news.clear()
+        state_of(options.reputation).overrides.pending.clear()
 
 
 def extra_rows(batch: UpdateBatch, options: Options) -> tuple[int, ...]:
@@ -137,9 +136,9 @@ def run_passes(batch: UpdateBatch, options: Options, passes: Passes) -> BatchRes
     passes.write_statistics(batch.clients, batch.shares)
 
     aggregation = build_report(passes, solutions, batch)
-    judgement = solutions[0].judgement  # A reputation allows only one group.
-    state_update = judgement.lesson if judgement else None
-    audit_entries = () if options.audit is None else entries_of(aggregation, batch, judgement)
+    weighted_mean = solutions[0].weighted_mean  # A reputation allows only one group.
+    state_update = weighted_mean.state_update if weighted_mean else None
+    audit_entries = () if options.audit is None else entries_of(aggregation, batch, weighted_mean)
     return BatchResult(aggregation, state_update, audit_entries, passes.groups)
 
 
@@ -218,16 +217,3 @@ def _measure_groups(passes: Passes, plans: Sequence[Plan], batch: UpdateBatch) -
     if non_finite:
         raise NonFiniteUpdates(sorted(non_finite))
     return measurements
-
-
-def _check_acquaintance(memory: Memory, lesson: Lesson, warn: Callable[[str], None]) -> None:
-    if memory.restored and memory.records and memory.records.keys().isdisjoint(lesson.records):
-        warn(
-            f"The restored reputation knows none of this round's clients: it has ids such as "
-            f"{quote(next(iter(memory.records)))}, and they have ids such as {quote(next(iter(lesson.records)))}. "
-            "So all start as newcomers. Give them ids that last: names= in a strategy, or ids= in a function."
-        )
-    known = {str(client) for client in (*memory.records, *lesson.records)} if memory.news else set()
-    for action, name in memory.news:
-        for meant in difflib.get_close_matches(name, known, 1, 0.8) if name not in known else ():
-            warn(f"The decision to {action} {quote(name)} names no client seen so far. Did you mean {quote(meant)}?")

@@ -10,8 +10,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple, get_args
 
-from robustagg.defences.reputation.memory import Action
 from robustagg.files import write_atomically
+from robustagg.reputation import Action
 
 FORMAT = 1
 _SUBFOLDER = "decisions"

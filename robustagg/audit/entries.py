@@ -3,13 +3,11 @@
 import math
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
-
-from robustagg.defences.reputation.judgement import Judgement
 from robustagg.defences.suspects import NEARLY_ALL
 from robustagg.errors import BANNED
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.report import Aggregation
+from robustagg.reputation import Verdict, WeightedMean
 
 Status = Literal["ok", "differs", "suspect", "rejected", "banned", "idle", "no reply"]
 _FURTHER = "lies further from the median than others, and the median gives such clients less weight"
@@ -24,10 +22,8 @@ class Entry(NamedTuple):
     trust: float | None = None
     distance: float | None = None
     reason: str | None = None
-    companion: str | None = None
-    """The client that deviated from the median most like this one."""
-    cosine: float | None = None
-    """Between their deviations."""
+    progress_gap: float | None = None
+    """How far its implied progress is from the typical client's. It is about −1 if its loss has not fallen at all."""
     node: str | None = None
     """The framework's id, if a name stands for it."""
 
@@ -40,23 +36,41 @@ class Entry(NamedTuple):
         }
 
 
-def entries_of(report: Aggregation, batch: UpdateBatch, judgement: Judgement | None) -> list[Entry]:
-    """By the caller's index. `round` has every rejection."""
+def entries_of(report: Aggregation, batch: UpdateBatch, mean: WeightedMean | None) -> list[Entry]:
+    """Return an entry for each client, by its index. `batch` must hold every rejection."""
     names = [str(client) for client in batch.ids_of(range(batch.total))]
     trust = [None] * batch.total if report.trust is None else report.trust.tolist()
-    entries = {
-        client: Entry(names[client], "banned" if reason == BANNED else "rejected", trust=trust[client], reason=reason)
-        for client, reason in report.rejected.items()
-    }
-    figures = np.array([report.influence.numpy(), report.distances.numpy()]).T.tolist()
-    different, companions = (judgement.verdicts.different, judgement.companions) if judgement else ({}, {})
-    for row, (client, share) in enumerate(zip(batch.clients, batch.shares.tolist(), strict=True)):
-        (influence, distance), (other, cosine) = figures[client], companions.get(row, (None, None))
-        status: Status = "suspect" if client in report.suspects else "differs" if row in different else "ok"
-        reason = report.suspects.get(client) or report.reasons.get(client)
-        reason = reason or (_FURTHER if influence < NEARLY_ALL * share else None)
-        companion = None if other is None else names[batch.clients[other]]
-        entries[client] = Entry(
-            names[client], status, share, influence, trust[client], distance, reason, companion, cosine
+    influence = report.influence.tolist()
+    distances = report.distances.tolist()
+
+    entries = {}
+    for index, reason in report.rejected.items():
+        status: Status = "banned" if reason == BANNED else "rejected"
+        entries[index] = Entry(names[index], status, trust=trust[index], reason=reason)
+    for row, (index, share) in enumerate(zip(batch.clients, batch.shares.tolist(), strict=True)):
+        entries[index] = Entry(
+            name=names[index],
+            status=_status(index in report.suspects, mean.verdicts.get(row) if mean else None),
+            share=share,
+            influence=influence[index],
+            trust=trust[index],
+            distance=distances[index],
+            reason=_reason(report, index, got_less=influence[index] < NEARLY_ALL * share),
+            progress_gap=float(mean.progress_gap[row]) if mean else None,
         )
-    return [entries[client] for client in range(batch.total)]
+    return [entries[index] for index in range(batch.total)]
+
+
+def _status(is_suspect: bool, verdict: Verdict | None) -> Status:
+    if is_suspect:
+        return "suspect"
+    if verdict and verdict.standing == "differs":
+        return "differs"
+    return "ok"
+
+
+def _reason(report: Aggregation, index: int, got_less: bool) -> str | None:
+    reason = report.suspects.get(index) or report.reasons.get(index)
+    if reason is None and got_less:
+        return _FURTHER
+    return reason

@@ -9,10 +9,9 @@ from collections import Counter
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from itertools import islice
 
-from robustagg.defences.reputation.constants import MOST_CLIENTS
-from robustagg.defences.reputation.memory import Memory
 from robustagg.errors import list_some, quote
 from robustagg.federation.clients import ClientResult
+from robustagg.reputation import MOST_CLIENTS, ReputationState
 
 _LONGEST_NAME = 80
 
@@ -38,11 +37,13 @@ class NameResolver:
                 f"names must map node ids to names, or be the key under which nodes state theirs, got {quote(names)}"
             )
 
-    def resolve(self, memory: Memory, replies: Sequence[ClientResult], other_ids: Collection[Hashable]) -> list[str]:
-        """Bring `memory.names` up to date, and return the notes for the operator.
+    def resolve(
+        self, state: ReputationState, replies: Sequence[ClientResult], other_ids: Collection[Hashable]
+    ) -> list[str]:
+        """Bring the names in `state` up to date, and return the notes for the operator.
 
         Args:
-            memory: It holds the names so far, and the records and bans that go by them.
+            state: It holds the names so far, and the records and bans that go by them.
             replies: This round's replies.
             other_ids: The clients that were asked or are connected, whether they replied or not.
         """
@@ -51,16 +52,16 @@ class NameResolver:
         claiming_ids = [client_id for client_id, name in all_claims.items() if name]
         claims = {client_id: all_claims[client_id] for client_id in sorted(claiming_ids, key=str)}
 
-        notes = self._follow_changes(memory, claims)
+        notes = self._follow_changes(state, claims)
         if not self.key:
             notes += self._note_unlisted([client_id for client_id, name in all_claims.items() if not name])
-        notes += _separate_namesakes(memory, present_ids)
-        new_claims = {client_id: name for client_id, name in claims.items() if client_id not in memory.names}
-        notes += _admit(memory, new_claims, present_ids)
+        notes += _separate_namesakes(state, present_ids)
+        new_claims = {client_id: name for client_id, name in claims.items() if client_id not in state.overrides.names}
+        notes += _admit(state, new_claims, present_ids)
 
-        num_to_forget = max(len(memory.names) - MOST_CLIENTS - len(present_ids), 0)
-        for client_id in list(islice(memory.names, num_to_forget)):
-            del memory.names[client_id]
+        num_to_forget = max(len(state.overrides.names) - MOST_CLIENTS - len(present_ids), 0)
+        for client_id in list(islice(state.overrides.names, num_to_forget)):
+            del state.overrides.names[client_id]
         return notes
 
     def _claims(self, replies: Sequence[ClientResult], present_ids: Collection[Hashable]) -> dict[Hashable, str]:
@@ -83,19 +84,18 @@ class NameResolver:
             "If they were registered again, add their new ids."
         ]
 
-    def _follow_changes(self, memory: Memory, claims: Mapping[Hashable, str]) -> list[str]:
+    def _follow_changes(self, state: ReputationState, claims: Mapping[Hashable, str]) -> list[str]:
         """Handle known clients with a new name. The operator may rename one, but it may not shed its own record."""
         notes = []
         for client_id, name in claims.items():
-            old_name = memory.names.get(client_id, name)
+            old_name = state.overrides.names.get(client_id, name)
             if _fold(old_name) in (_fold(name), _fold(_with_id(name, client_id))):
                 continue
             if not self.key:
                 # The client goes by its id again, until `_admit` gives it the new name.
-                memory.rename(old_name, client_id)
-                del memory.names[client_id]
-                if memory.standing.get(old_name) == "ban":
-                    memory.standing[str(client_id)] = "ban"
+                state.rename(old_name, client_id)
+                del state.overrides.names[client_id]
+                state.overrides.copy_ban(old_name, client_id)
             elif self.noted.get(client_id) != name:
                 self.noted[client_id] = name
                 change = f"The node {quote(old_name)} now calls itself {quote(name)}."
@@ -103,42 +103,42 @@ class NameResolver:
         return notes
 
 
-def _separate_namesakes(memory: Memory, present_ids: Collection[Hashable]) -> list[str]:
+def _separate_namesakes(state: ReputationState, present_ids: Collection[Hashable]) -> list[str]:
     """Handle a client that has come back after another took its name. The earlier one keeps the name."""
     notes = []
     taken = set()
-    for client_id, name in memory.names.items():
+    for client_id, name in state.overrides.names.items():
         if client_id not in present_ids:
             continue
         if name in taken:
-            notes.append(_set_apart(memory, client_id, name) + " It has used that name's record, so consider a pardon.")
+            notes.append(_set_apart(state, client_id, name) + " It has used that name's record, so consider a pardon.")
         taken.add(name)
     return notes
 
 
-def _admit(memory: Memory, claims: Mapping[Hashable, str], present_ids: Collection[Hashable]) -> list[str]:
+def _admit(state: ReputationState, claims: Mapping[Hashable, str], present_ids: Collection[Hashable]) -> list[str]:
     """Give clients that have no name yet the ones that they claim, unless those are in use."""
     if not claims:
         return []
     num_users: Counter[str] = Counter()
     for client_id in present_ids:
-        name = claims.get(client_id) or memory.names.get(client_id, str(client_id))
+        name = claims.get(client_id) or state.overrides.names.get(client_id, str(client_id))
         # A client's id is in use too, since the operator may give it in place of the name.
         num_users.update({_fold(name), str(client_id)})
-    known_spellings = {_fold(name): name for name in (*memory.standing, *memory.names.values())}
+    known_spellings = {_fold(name): name for name in (*state.overrides.by_client, *state.overrides.names.values())}
 
     notes = []
     returned = []
     for client_id, claim in claims.items():
         name = known_spellings.get(_fold(claim), claim)
-        would_swap_records = client_id in memory.records and name in memory.records
+        would_swap_records = state.statistics.knows(client_id) and state.statistics.knows(name)
         if num_users[_fold(name)] > 1 or would_swap_records:
-            notes.append(_set_apart(memory, client_id, name))
+            notes.append(_set_apart(state, client_id, name))
             continue
         if _fold(name) in known_spellings:
             returned.append(f"{quote(name)} (node {client_id})")
-        memory.rename(client_id, name)
-        memory.names[client_id] = name
+        state.rename(client_id, name)
+        state.overrides.names[client_id] = name
     if returned:
         notes.append(
             f"Known names came from new node ids, and keep their records and standing: "
@@ -147,13 +147,12 @@ def _admit(memory: Memory, claims: Mapping[Hashable, str], present_ids: Collecti
     return notes
 
 
-def _set_apart(memory: Memory, client_id: Hashable, name: str) -> str:
+def _set_apart(state: ReputationState, client_id: Hashable, name: str) -> str:
     """Give a client a variant of a name that is in use, with any ban on that name. Return the note on it."""
     variant = _with_id(name, client_id)
-    memory.names[client_id] = variant
-    memory.rename(client_id, variant)
-    if memory.standing.get(name) == "ban":
-        memory.standing[variant] = "ban"
+    state.overrides.names[client_id] = variant
+    state.rename(client_id, variant)
+    state.overrides.copy_ban(name, variant)
     return f"More than one node goes by {quote(name)}. This one is kept apart, as {quote(variant, 120)}."
 
 

@@ -10,9 +10,9 @@ from typing import Any
 from robustagg.defences.clipping import AdaptiveClipping
 from robustagg.defences.filtering import SpectralFiltering
 from robustagg.defences.mixing import Bucketing, NearestNeighborMixing
-from robustagg.defences.reputation.memory import Reputation, memory_of
 from robustagg.errors import quote
 from robustagg.options import ServerOptions
+from robustagg.reputation import Reputation, state_of
 from robustagg.solver.graphs import max_degree, metropolis_hastings, random_connected_graph
 
 _STEPS: dict[str, Any] = {
@@ -95,13 +95,13 @@ def option_from_json(name: str, value: Any) -> Any:
 
 
 def _reputation_to_json(reputation: Reputation) -> bool | str:
-    memory = memory_of(reputation)
-    if memory.rounds or memory.standing:
+    state = state_of(reputation)
+    if state.statistics.rounds or state.overrides.by_client:
         raise ValueError(
             "reputation must be a new one, since a job cannot carry its memory. To resume one, or to ban or "
             "vouch, give audit a folder and use robustagg audit."
         )
-    return "strict" if memory.strict else True
+    return "strict" if state.strict else True
 
 
 def _reputation_from_json(value: object) -> Reputation | None:

@@ -8,7 +8,6 @@ from typing import Any
 
 from torch import Tensor
 
-from robustagg.defences.reputation.memory import Memory, memory_of
 from robustagg.errors import TooFewUpdates
 from robustagg.federation.client_weights import count_fault
 from robustagg.federation.clients import Participants, match_replies
@@ -37,6 +36,7 @@ from robustagg.options import ServerOptions
 from robustagg.pickling import PicklesByStableName
 from robustagg.pipeline import BatchResult, aggregate_batch, banned_indices, commit, record_round, sync_with_audit
 from robustagg.report import Aggregation, RoundReport
+from robustagg.reputation import ReputationState, state_of
 from robustagg.solver.graphs import adjacency_matrix
 
 _PICKLE_FORMAT = 3
@@ -61,7 +61,7 @@ class Aggregator(PicklesByStableName):
         self.deltas = DeltaDetector()
         self.last_round = RoundReport()
         self._statistics = ClientStatistics()
-        self._memory_of_names = Memory()  # It holds the names if there is no reputation to do so.
+        self._state_for_names = ReputationState()  # It holds the names if there is no reputation to do so.
         self._notes: list[str] = []  # For the audit's next line.
         self._has_seen_model = False
         self._fixed_graph_size = None
@@ -124,18 +124,18 @@ class Aggregator(PicklesByStableName):
         """Find who did not reply, name the clients, leave out the banned, and check the claimed numbers of examples."""
         replies, missing_ids = match_replies(inputs.replies, inputs.sampled_ids)
 
-        memory = memory_of(self.options.reputation) if self.options.reputation else self._memory_of_names
-        for note in self.names.resolve(memory, replies, [*inputs.sampled_ids, *inputs.connected_ids]):
+        state = state_of(self.options.reputation) if self.options.reputation else self._state_for_names
+        for note in self.names.resolve(state, replies, [*inputs.sampled_ids, *inputs.connected_ids]):
             self.log.warn(note)
             self._notes.append(note)
 
-        banned_ids = self._banned_among([reply.id for reply in replies] + missing_ids, memory.names)
+        banned_ids = self._banned_among([reply.id for reply in replies] + missing_ids, state.overrides.names)
         replies = [reply for reply in replies if reply.id not in banned_ids]
         missing_ids = [client_id for client_id in missing_ids if client_id not in banned_ids]
         num_sampled = max(len(inputs.sampled_ids) - len(banned_ids), len(replies))
 
         results = [reply.rejected_for(count_fault(reply, self.options)) for reply in replies]
-        return Participants(results, missing_ids, banned_ids, memory.names, num_sampled)
+        return Participants(results, missing_ids, banned_ids, state.overrides.names, num_sampled)
 
     def _banned_among(self, client_ids: list[Hashable], names: Mapping[Hashable, str]) -> list[Hashable]:
         """Return the clients that are banned, under their id or under their name."""
@@ -242,7 +242,7 @@ class Aggregator(PicklesByStableName):
             "options": options_to_state(self.options),
             "logger": self.log.logger.name,
             "warnings_given": self.log.warnings_given,
-            "names": self._memory_of_names.names,
+            "names": self._state_for_names.overrides.names,
             "noted_names": self.names.noted,
             "notes": self._notes,
             "has_seen_model": self._has_seen_model,
@@ -262,7 +262,7 @@ class Aggregator(PicklesByStableName):
             )
         Aggregator.__init__(self, options_from_state(state["options"]), logging.getLogger(state["logger"]))
         self.log.warnings_given = state["warnings_given"]
-        self._memory_of_names.names = state["names"]
+        self._state_for_names.overrides.names = state["names"]
         self.names.noted = state["noted_names"]
         self._notes = state["notes"]
         self._has_seen_model = state["has_seen_model"]

@@ -85,8 +85,8 @@ def read_picks(
 ) -> np.ndarray:
     """Return each row's difference from the origin in the picked columns, as a (rows, picked columns) array.
 
-    `sources` and `origins` have an item for each entry, and an origin of None is zero. If several entries were picked,
-    each one's values are multiplied by its weight.
+    `sources` and `origins` have an item for each entry, and an origin of None is zero. Each entry's values are
+    multiplied by its weight.
     """
     width = sum(len(pick.columns) for pick in picks)
     sample: np.ndarray = np.empty((rows, width), dtype)
@@ -106,7 +106,7 @@ def read_picks(
         origin = origins[entry]
         if origin is not None:
             part -= _take(origin, columns)
-        if weight != 1 and len(picks) > 1:
+        if weight != 1:
             part *= weight
     return sample
 

@@ -8,11 +8,11 @@ import networkx as nx
 import torch
 from torch import Tensor
 
+from robustagg import reputation
 from robustagg.aggregation import aggregate
 from robustagg.defences.clipping import AdaptiveClipping
 from robustagg.defences.filtering import SpectralFiltering
 from robustagg.defences.mixing import Bucketing, NearestNeighborMixing
-from robustagg.defences.reputation import memory
 from robustagg.defences.steps import PreAggregation
 from robustagg.errors import check_integer
 from robustagg.experiments.rules.base import Rule, generator_from_global_seed
@@ -114,9 +114,9 @@ class Reputation(Rule):
     """Whether those examples include a minority's kind."""
     reference_labels: Literal["right", "flipped"] = field(default="right", metadata=ADDED)
     """Flipped labels show what a misleading reference costs."""
-    _revision: int = field(default=2, init=False, repr=False, compare=False)
+    _revision: int = field(default=3, init=False, repr=False, compare=False)
     """Part of each run's key. Raise it when the rule's behaviour changes, so that stored runs are trained again."""
-    _memory: memory.Reputation | None = field(default=None, init=False, repr=False, compare=False)
+    _memory: reputation.Reputation | None = field(default=None, init=False, repr=False, compare=False)
 
     def __call__(
         self,
@@ -142,7 +142,7 @@ class Reputation(Rule):
             ValueError: If no update is usable.
         """
         if self._memory is None:
-            self._memory = memory.Reputation(self.strict)
+            self._memory = reputation.Reputation(self.strict)
         return aggregate(updates, weights, ids=ids, reference=reference, reputation=self._memory)
 
     def _check_ranges(self) -> None:

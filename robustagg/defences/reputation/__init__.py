@@ -1,1 +1,0 @@
-"""A defence that remembers. Start at `judgement.py`."""

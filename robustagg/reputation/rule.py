@@ -1,0 +1,206 @@
+"""One round under reputation: find the median, test the clients, and take a weighted mean near the median."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from robustagg.defences.suspects import far_clients
+from robustagg.reputation import weights as weighing
+from robustagg.reputation.faulty_majority import clients_to_leave_out
+from robustagg.reputation.features import MeasuredUpdates, RoundFeatures
+from robustagg.reputation.progress import run_progress_test
+from robustagg.reputation.reasons import Evidence, Verdict, give_verdicts
+from robustagg.reputation.reference import reference_scores
+from robustagg.reputation.sign_flip import probability_unflipped, run_sign_flip_test
+from robustagg.reputation.sketches import RoundSketches
+from robustagg.reputation.state import ReputationState, StateUpdate
+from robustagg.reputation.statistics import Records, Row, Scales, StatisticsUpdate
+from robustagg.solver.central import Median
+from robustagg.solver.medians import upper_median
+
+_DECAY = 0.8
+"""What a running mean keeps of the past, so that a bad round is forgotten in about five."""
+_FURTHEST = 12
+"""In spreads. A larger distance counts as this in the running mean, so that recovery is quick."""
+
+
+class WeightedMean(NamedTuple):
+    """What reputation made of a round. A client is given by its row in the measurement.
+
+    Attributes:
+        median: The geometric median, which the result stays near.
+        row_coefficients: What `Passes.combine` makes the result from.
+        distances: (rows,). Each row's distance from the result.
+        influence: (rows,). Each client's share in the result, and 0 for the rows that are no clients.
+        trust: (clients,). The factor from 0 to 1 on each client's weight.
+        progress_gap: (clients,). See `ProgressResult.gap`. It is NaN for a client that was not tested.
+        verdicts: Those of the clients that are suspects, differ, or got less than their share.
+        state_update: What the reputation should learn, if the result is used.
+    """
+
+    median: Median
+    row_coefficients: Tensor | float
+    distances: Tensor
+    influence: np.ndarray
+    trust: np.ndarray
+    progress_gap: np.ndarray
+    verdicts: dict[int, Verdict]
+    state_update: StateUpdate
+
+
+class _Assessment(NamedTuple):
+    """The clients that have weight, after the tests. They are given by their positions in `RoundFeatures`."""
+
+    records: Records
+    scales: Scales
+    influence: np.ndarray
+    progress_gap: np.ndarray
+    verdicts: dict[int, Verdict]
+
+
+def weigh_clients(
+    state: ReputationState, updates: MeasuredUpdates, ids: Sequence[Hashable], weights: np.ndarray
+) -> WeightedMean:
+    """Decide how much each client's update counts. Nothing is changed, not even `state`.
+
+    Args:
+        state: What is known of the clients.
+        updates: This round's updates.
+        ids: The id of the client in each row.
+        weights: (clients,). The weights that plain averaging would use.
+    """
+    statistics = state.statistics
+    past = statistics.records_of(ids)
+    features = updates.features(weights)
+    typical_length = upper_median(features.true_lengths, features.weights)
+    features, left_out = _without_faulty_majority(state, updates, features, past)
+
+    tested_ids = [ids[row] for row in features.rows.tolist()]
+    sketches = statistics.sketches.sketch(partial(updates.sample, features), features.true_lengths)
+    assessment = _assess(state, updates, features, tested_ids, past.select(features.rows), sketches)
+    coefficients = assessment.records.coefficient
+
+    number = statistics.rounds + 1
+    records = _by_id(tested_ids, assessment.records, number)
+    verdicts = {int(features.rows[index]): verdict for index, verdict in assessment.verdicts.items()}
+    trust = _by_row(features, assessment.records.trust, past.trust)
+    if left_out:
+        rows = np.array(list(left_out))
+        records |= _by_id([ids[row] for row in left_out], _forgive(past.select(rows)), number)
+        verdicts |= {row: Verdict("suspect", reason) for row, reason in left_out.items()}
+        trust[rows] = 0
+
+    learnt = StatisticsUpdate(records, assessment.scales, typical_length, tested_ids, sketches, coefficients)
+    row_coefficients, distances = updates.locate(features, coefficients)
+    return WeightedMean(
+        median=features.median,
+        row_coefficients=row_coefficients,
+        distances=distances,
+        influence=_by_row(features, assessment.influence, np.zeros(len(distances))),
+        trust=trust,
+        progress_gap=_by_row(features, assessment.progress_gap, np.full(len(ids), np.nan)),
+        verdicts=verdicts,
+        state_update=StateUpdate(learnt, state.overrides.by_client),
+    )
+
+
+def _without_faulty_majority(
+    state: ReputationState, updates: MeasuredUpdates, features: RoundFeatures, past: Records
+) -> tuple[RoundFeatures, dict[int, str]]:
+    """Return the features of the clients that the round goes on with, and the others' reasons by row."""
+    reasons = clients_to_leave_out(features, past.select(features.rows), state.statistics)
+    if not reasons:
+        return features, {}
+    left_out = {int(features.rows[index]): reason for index, reason in reasons.items()}
+    weights = _by_row(features, features.weights, np.zeros_like(past.trust))
+    weights[list(left_out)] = 0
+    return updates.features(weights), left_out
+
+
+def _assess(
+    state: ReputationState,
+    updates: MeasuredUpdates,
+    features: RoundFeatures,
+    ids: Sequence[Hashable],
+    past: Records,
+    sketches: RoundSketches,
+) -> _Assessment:
+    """Run the tests, and mix the updates by their results."""
+    statistics = state.statistics
+    scales = statistics.scales_with(upper_median(features.true_lengths, features.weights))
+    if not features.spread > 0:
+        return _follow_identical_majority(features, past, scales)
+
+    comparison = statistics.sketches.compare(ids, sketches, statistics.rounds, scales.peak_length)
+    signs = run_sign_flip_test(comparison, past, features.weights, scales.wrong_sign_rate)
+    progress = run_progress_test(comparison, past, features, scales)
+    records = past._replace(
+        flip_log_odds=signs.flip_log_odds,
+        similarity=signs.similarity,
+        progress=progress.progress,
+        lead=progress.lead,
+        first_length=progress.first_length,
+        reference_score=reference_scores(features, updates.along_reference(features), past),
+        distance=_running_distance(features, past),
+    )
+    scales = progress.scales._replace(wrong_sign_rate=signs.wrong_sign_rate)
+
+    is_vouched = np.zeros(len(ids), bool)
+    is_vouched[state.overrides.vouched_indices(ids)] = True
+    factors = _factors(features, records, progress.gap, sketches, scales, state.strict)
+    trust = weighing.assign_trust(features, factors, is_vouched, state.strict)
+    mixture = weighing.mix(updates, features, trust)
+    records = records._replace(trust=np.minimum(trust.total, 1).round(6), coefficient=mixture.coefficients)
+
+    n_copies = np.bincount(sketches.originals)[sketches.originals]
+    evidence = Evidence(features, records, progress.gap, factors, trust, mixture.influence, n_copies, is_vouched)
+    return _Assessment(records, scales, mixture.influence, progress.gap, give_verdicts(evidence))
+
+
+def _factors(
+    features: RoundFeatures, records: Records, gap: np.ndarray, sketches: RoundSketches, scales: Scales, strict: bool
+) -> weighing.Factors:
+    core_progress, extra_progress = weighing.progress_factors(gap)
+    return weighing.Factors(
+        sign_flip=probability_unflipped(records.flip_log_odds),
+        copies=weighing.copy_factors(sketches.originals, features.weights),
+        core_progress=core_progress,
+        extra_progress=extra_progress,
+        reference=np.exp(records.reference_score),
+        radius=weighing.radius_factors(features, scales.peak_length),
+        strict=weighing.strict_factors(records.distance) if strict else np.ones_like(gap),
+    )
+
+
+def _follow_identical_majority(features: RoundFeatures, past: Records, scales: Scales) -> _Assessment:
+    """Most clients sent one and the same update. That is the median, and the bound allows no other result."""
+    median = features.median_coefficients
+    suspects = far_clients(features.distances, features.weights)
+    verdicts = {index: Verdict("suspect", reason) for index, reason in suspects.items()}
+    return _Assessment(past._replace(coefficient=median), scales, median, np.full(len(median), np.nan), verdicts)
+
+
+def _running_distance(features: RoundFeatures, past: Records) -> np.ndarray:
+    distance = np.minimum(features.distances / features.spread, _FURTHEST)
+    return np.where(past.last_round > 0, _DECAY * past.distance + (1 - _DECAY) * distance, distance)
+
+
+def _forgive(past: Records) -> Records:
+    """Move the trust of clients that were left out towards 1, so that no majority stays shut out."""
+    return past._replace(trust=_DECAY * past.trust + (1 - _DECAY))
+
+
+def _by_id(ids: Sequence[Hashable], records: Records, number: int) -> dict[Hashable, Row]:
+    """Return the records as they are kept, marked as being from round `number`."""
+    rows = records._replace(last_round=np.full(len(ids), number)).to_rows()
+    return dict(zip(ids, rows, strict=True))
+
+
+def _by_row(features: RoundFeatures, values: np.ndarray, defaults: np.ndarray) -> np.ndarray:
+    """Return `defaults` with the values of the clients in `features` written to their rows."""
+    by_row = defaults.copy()
+    by_row[features.rows] = values
+    return by_row
