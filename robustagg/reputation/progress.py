@@ -32,6 +32,7 @@ class ProgressResult(NamedTuple):
         lead: See `Records`.
         first_length: See `Records`.
         gap: The lead on a common scale: 0 for the typical client, and about −1 for one whose loss has not fallen.
+        room: How many times the typical progress the client could honestly make. It is at least 1.
         scales: The scales, with the typical client's new progress.
     """
 
@@ -39,6 +40,7 @@ class ProgressResult(NamedTuple):
     lead: np.ndarray
     first_length: np.ndarray
     gap: np.ndarray
+    room: np.ndarray
     scales: Scales
 
 
@@ -68,12 +70,11 @@ def run_progress_test(comparison: Comparison, past: Records, features: RoundFeat
 
     lengths = np.minimum(features.true_lengths / (scales.unit or 1), _LARGEST_PROGRESS)
     first_length = np.where(past.first_length > 0, past.first_length, lengths)
-    gap = np.where(gap > 0, gap / _room_to_improve(first_length, peak_length), gap)
-    return ProgressResult(progress, lead, first_length, gap, scales)
+    return ProgressResult(progress, lead, first_length, gap, _room_to_improve(first_length, peak_length), scales)
 
 
 def _room_to_improve(first_length: np.ndarray, peak_length: float) -> np.ndarray:
-    """Return how many times the typical progress each client may honestly make.
+    """Return `ProgressResult.room`.
 
     Some sites start with a far higher loss than the rest: their targets are larger, or a pretrained model has not seen
     their kind of data. Their first update shows it, since a loss grows about as the square of its gradient.
@@ -92,5 +93,5 @@ def _fall_in_loss(comparison: Comparison, old_coefficients: np.ndarray) -> np.nd
     limit = np.minimum(comparison.new_length, comparison.old_length).clip(1, _LONGEST_UPDATE)
     new_clip = limit / np.maximum(comparison.new_length, limit)
     old_clip = limit / np.maximum(comparison.old_length, limit)
-    old_along_path = comparison.old_path + old_coefficients * (comparison.new_old - comparison.old_old)
-    return (new_clip * comparison.new_path + old_clip * old_along_path) / 2
+    own_part = old_coefficients * (new_clip * comparison.new_old - old_clip * comparison.old_old)
+    return (new_clip * comparison.new_path + old_clip * comparison.old_path + own_part) / 2

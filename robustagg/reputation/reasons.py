@@ -10,7 +10,7 @@ import numpy as np
 from robustagg.defences.suspects import NEARLY_ALL, too_far
 from robustagg.reputation.features import RoundFeatures
 from robustagg.reputation.statistics import Records
-from robustagg.reputation.weights import Factors, Trust
+from robustagg.reputation.weights import ORDINARY, Factors, Trust
 from robustagg.solver.medians import upper_median
 
 Standing = Literal["suspect", "held back", "differs", "ok"]
@@ -21,8 +21,6 @@ _SUSPECT_RADIUS_FACTOR = 0.5
 _SHUT_OUT = 0.1
 _HELD_BACK = 0.5
 """Of the typical client's trust."""
-_DIFFERS = 2
-"""In spreads."""
 
 _REVERSES = "sends updates that change the wrong way round when the model moves, as reversed updates and noise do"
 _LOSS_HAS_RISEN = "sends updates that imply that its loss has risen, while the others' fell"
@@ -64,7 +62,7 @@ def give_verdicts(evidence: Evidence) -> dict[int, Verdict]:
     trust = evidence.trust.total
     typical_trust = upper_median(trust, features.weights)
     is_held_back = trust <= _HELD_BACK * typical_trust
-    differs = np.minimum(evidence.records.distance, features.distances / features.spread) > _DIFFERS
+    differs = np.minimum(evidence.records.distance, features.distances / features.spread) > ORDINARY
     got_less = evidence.influence < NEARLY_ALL * features.weights
     suspects = _find_suspects(evidence)
 
@@ -97,7 +95,7 @@ def _find_suspects(evidence: Evidence) -> dict[int, str]:
     for index in np.flatnonzero(factors.sign_flip < SUSPECT_PROBABILITY).tolist():
         reasons[index] = _REVERSES
     for index in among_unvouched(factors.radius < _SUSPECT_RADIUS_FACTOR):
-        if evidence.features.distances[index] > _DIFFERS * evidence.features.spread:
+        if evidence.features.distances[index] > ORDINARY * evidence.features.spread:
             reasons[index] = _distance(evidence, index)
     return reasons
 

@@ -11,7 +11,7 @@ from robustagg.defences.suspects import far_clients
 from robustagg.reputation import weights as weighing
 from robustagg.reputation.faulty_majority import clients_to_leave_out
 from robustagg.reputation.features import MeasuredUpdates, RoundFeatures
-from robustagg.reputation.progress import run_progress_test
+from robustagg.reputation.progress import ProgressResult, run_progress_test
 from robustagg.reputation.reasons import Evidence, Verdict, give_verdicts
 from robustagg.reputation.reference import reference_scores
 from robustagg.reputation.sign_flip import probability_unflipped, run_sign_flip_test
@@ -150,7 +150,7 @@ def _assess(
 
     is_vouched = np.zeros(len(ids), bool)
     is_vouched[state.overrides.vouched_indices(ids)] = True
-    factors = _factors(features, records, progress.gap, sketches, scales, state.strict)
+    factors = _factors(features, records, progress, sketches, state.strict)
     trust = weighing.assign_trust(features, factors, is_vouched, state.strict)
     mixture = weighing.mix(updates, features, trust)
     records = records._replace(trust=np.minimum(trust.total, 1).round(6), coefficient=mixture.coefficients)
@@ -161,17 +161,17 @@ def _assess(
 
 
 def _factors(
-    features: RoundFeatures, records: Records, gap: np.ndarray, sketches: RoundSketches, scales: Scales, strict: bool
+    features: RoundFeatures, records: Records, progress: ProgressResult, sketches: RoundSketches, strict: bool
 ) -> weighing.Factors:
-    core_progress, extra_progress = weighing.progress_factors(gap)
+    core_progress, extra_progress = weighing.progress_factors(progress.gap, progress.room)
     return weighing.Factors(
         sign_flip=probability_unflipped(records.flip_log_odds),
         copies=weighing.copy_factors(sketches.originals, features.weights),
         core_progress=core_progress,
         extra_progress=extra_progress,
         reference=np.exp(records.reference_score),
-        radius=weighing.radius_factors(features, scales.peak_length),
-        strict=weighing.strict_factors(records.distance) if strict else np.ones_like(gap),
+        radius=weighing.radius_factors(features, progress.scales.peak_length),
+        strict=weighing.strict_factors(records.distance) if strict else np.ones_like(progress.gap),
     )
 
 

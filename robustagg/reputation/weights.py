@@ -34,6 +34,11 @@ _LEAST_REFERENCE_FACTOR = 0.3
 """On the extra weight, since the server may simply lack a site's kind of data."""
 _TOO_FAR_IF_STRICT = (2.5, 3.5)
 """A ramp of the running mean of the distance, in spreads."""
+ORDINARY = 2
+"""In spreads. Honest clients with similar data lie within this, and may oppose the core unless they contradict it.
+
+Such opposition mostly damps an oscillation, which would grow if it were cancelled.
+"""
 _CONTRADICTION = -0.5
 """A cosine with the core's mean. Unusual data mostly lie above it, and wrong labels below."""
 _RIDGE = 0.01
@@ -92,10 +97,11 @@ class Mixture(NamedTuple):
     coefficients: np.ndarray
 
 
-def progress_factors(gap: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the progress test's factors on the core weight, and on the extra weight."""
-    leading = ramp_down(gap, _LEAD)
-    return leading * ramp_down(-gap, _CORE_LAG), leading * ramp_down(-gap, _EXTRA_LAG)
+def progress_factors(gap: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the progress test's factors on the core weight, and on the extra weight. See `ProgressResult`."""
+    core = ramp_down(-gap, _CORE_LAG) * ramp_down(gap, _LEAD)
+    extra = ramp_down(-gap, _EXTRA_LAG) * ramp_down(gap / room, _LEAD)
+    return core, extra
 
 
 def copy_factors(originals: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -124,9 +130,9 @@ def strict_factors(mean_distance: np.ndarray) -> np.ndarray:
 
 def assign_trust(features: RoundFeatures, factors: Factors, is_vouched: np.ndarray, strict: bool) -> Trust:
     """Combine the factors into the parts of each client's weight."""
-    base = factors.sign_flip * factors.copies * factors.strict
+    base = factors.sign_flip * factors.copies * factors.radius * factors.strict
     core = base * factors.core_progress * factors.reference * features.clipping_factors(features.spread)
-    whole = base * factors.reference.clip(_LEAST_REFERENCE_FACTOR, 1) * factors.radius
+    whole = base * factors.reference.clip(_LEAST_REFERENCE_FACTOR, 1)
     extra = np.maximum(whole - core, 0) * factors.extra_progress
     if strict:
         extra = np.zeros_like(extra)
@@ -169,7 +175,8 @@ def _counterweights(
     contradicts = components < _CONTRADICTION * features.lengths
     differing = np.where(contradicts, 0, extra)
     contradicting = np.where(contradicts, extra, 0)
-    counterweights = _cancel(differing @ components, core, length, features.spread)
+    is_unusual = features.distances > ORDINARY * features.spread
+    counterweights = _cancel((differing * is_unusual) @ components, core, length, features.spread)
     if not contradicting.any():
         return counterweights
 

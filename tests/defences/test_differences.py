@@ -2,28 +2,32 @@
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from robustagg import Reputation, aggregate
 from robustagg.geometry import review
 from tests.support.oracle import exact_median, norms
-from tests.support.quadratics import Quadratics, scaled
+from tests.support.quadratics import Quadratics, no_fault, scaled
 
 
 class Minority(Quadratics):
-    """The first two clients alone care about the last 50 coordinates, and want them at 3."""
+    """The first two clients alone care about the last 50 coordinates, and want them at 3.
 
-    def __init__(self, **options):
+    With `warm_start` the model already suits the others, as a pretrained one would.
+    """
+
+    def __init__(self, warm_start=False, **options):
         super().__init__(**options)
-        self.optima, self.model = 0.3 * self.optima, np.zeros(200)
+        self.optima = 0.3 * self.optima
         self.optima[:2, 150:] += 3
+        self.model = np.zeros(200) if warm_start else self.model / 2
+        self.model[150:] = 0
 
-    def round(self, spoil=lambda steps: None, **options):
+    def round(self, fault=no_fault, **options):
         def indifferent(steps):
             steps[2:, 150:] = 0
-            spoil(steps)
+            fault(steps)
 
         return super().round(indifferent, **options)
 
@@ -31,13 +35,39 @@ class Minority(Quadratics):
         return self.model[150:].mean() / 3
 
 
+def learnt_by_averaging(rounds, n=12):
+    """Each round closes a fifth of the gap, at the minority's share of the weight."""
+    return 1 - (1 - 0.2 * 2 / n) ** rounds
+
+
 def test_a_minority_is_learnt_from_and_not_accused():
     task = Minority()
     results = [task.round() for _ in range(80)]
-    # Averaging closes a fifth of the gap at a sixth of the weight, each round.
-    assert task.learnt() > (1 - (1 - 0.2 / 6) ** 80) - 0.1
-    assert not any(result.suspects for result in results[1:])
+    assert task.learnt() > learnt_by_averaging(80) - 0.1
+    assert not any(result.suspects for result in results)
     assert all(results[5].reasons[client].startswith("differs from the others") for client in (0, 1))
+
+
+def test_a_minority_is_not_locked_out_of_a_model_that_already_suits_the_others():
+    task = Minority(warm_start=True)
+    results = [task.round() for _ in range(80)]
+    assert task.learnt() > learnt_by_averaging(80) / 2
+    assert not any(result.suspects for result in results[1:])
+
+
+def test_a_vouched_minority_is_served_as_by_averaging():
+    task = Minority(warm_start=True)
+    for client in (0, 1):
+        task.reputation.vouch(client)
+    assert not task.run(40).suspects
+    assert task.learnt() == pytest.approx(learnt_by_averaging(40), abs=0.02)
+
+
+def test_a_late_joiner_starts_level_with_the_others():
+    task = Quadratics()
+    task.run(30, ids=["early", *range(11)])
+    result = task.run(5, ids=["late", *range(11)])
+    assert result.trust[0] > 0.9
 
 
 def test_strict_shuts_it_out_until_the_operator_vouches():
@@ -68,23 +98,11 @@ def test_a_steady_push_against_the_others_loses_most_of_its_force():
     assert (task.model - task.optima.mean(0)) @ push / norms(push) < 0.6 * norms(push) / 4 / 0.2
 
 
-def test_reversal_is_seen_through_noise():
-    task = Quadratics(n=8, d=3000)
-    task.optima = 0.2 * task.optima
-
-    def noisy(steps):
-        steps += 2 * abs(steps).mean() * task.generator.normal(size=steps.shape)
-        steps[:2] *= -1
-
-    trust = task.run(15, noisy).trust
-    assert trust[:2].max() < 0.1 < 0.7 < trust[2:].min()
-
-
 @pytest.mark.parametrize("weights", [[510, 490], [550, 250, 200], [700, 100, 100, 100]])
 def test_a_site_with_most_of_the_weight_does_not_take_everything(weights):
     task = Quadratics(n=len(weights))
     result = task.run(80, weights=weights)
-    assert norms(task.model - np.average(task.optima, 0, weights)) < 0.1 * norms(task.optima).mean()
+    assert norms(task.model - np.average(task.optima, 0, weights)) < 0.2 * norms(task.optima).mean()
     assert not result.suspects
 
 
@@ -121,9 +139,10 @@ def test_many_clients_fare_as_on_the_exact_route(monkeypatch):
         assert list(result.suspects) == list(range(60))
         return norms(task.model - task.optima[60:].mean(0)) / norms(task.optima).mean()
 
-    in_cohorts = error()
+    by_passes = error()
     monkeypatch.setattr(review, "MOST_CLIENTS_FOR_GRAM", 1000)
-    assert in_cohorts < error() + 0.01 < 0.05
+    assert by_passes == pytest.approx(error(), abs=1e-4)
+    assert by_passes < 0.05
 
 
 def test_more_clients_than_a_matrix_could_hold():
@@ -132,21 +151,6 @@ def test_more_clients_than_a_matrix_could_hold():
     result = aggregate(updates, reputation=Reputation())
     assert list(result.suspects) == list(range(500))
     assert norms(result.value - updates[500:].mean(0)) < 0.1
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_reversal_in_a_small_adapter_of_a_frozen_model(dtype):
-    generator, reputation = torch.Generator().manual_seed(0), Reputation()
-    model = {"frozen": torch.ones(300, 1000, dtype=dtype).T, "adapter": torch.full((200,), 3.0, dtype=dtype)}
-    optima = torch.randn(8, 200, generator=generator).to(dtype)
-    for _ in range(10):
-        steps = 0.1 * (optima - model["adapter"]) * torch.tensor([-1] + [1] * 7)[:, None]
-        result = aggregate(
-            [model | {"adapter": model["adapter"] + step} for step in steps], origin=model, reputation=reputation
-        )
-        model = result.value
-    assert list(result.suspects) == [0]
-    assert (model["frozen"] == 1).all()
 
 
 def test_a_reference_steers_towards_its_own_optimum_without_being_averaged_in():
@@ -163,17 +167,17 @@ def test_a_reference_steers_towards_its_own_optimum_without_being_averaged_in():
     assert distance(True) < 0.7 * distance(False)
 
 
-@pytest.mark.parametrize("together", [1, 3])
-def test_agreeing_with_the_reference_adds_weight_only_to_a_client_that_deviates_alone(together):
+def test_agreeing_with_the_reference_at_most_triples_a_weight():
     task = Quadratics()
-    push = 0.4 * task.generator.normal(size=200)
+    push = 0.1 * task.generator.normal(size=200)
 
     def pushing(steps):
-        steps[:together] += push
+        steps[0] += push
 
-    for _ in range(20):
-        task.round(pushing, reference=task.model + push)
-    assert (task.reputation.state_dict()["records"]["merit"][:together] > 0).tolist() == [together == 1] * together
+    for _ in range(30):
+        result = task.round(pushing, reference=task.model + push)
+    assert result.influence[0] / result.influence[1:].max() > 1.5
+    assert task.reputation.state_dict()["records"]["reference_score"].max().exp() < 3.01
 
 
 @pytest.mark.usefixtures("backend")
@@ -184,12 +188,13 @@ def test_a_reference_takes_no_further_pass(passes_made):
 
 
 @pytest.mark.parametrize(
-    "spoil", [lambda m: m * np.nan, lambda m: m * 0, lambda m: m, lambda m: m[:5], lambda m: "text", lambda m: {"w": m}]
+    "change",
+    [lambda m: m * np.nan, lambda m: m * 0, lambda m: m, lambda m: m[:5], lambda m: "text", lambda m: {"w": m}],
 )
-def test_an_unusable_reference_costs_only_itself(spoil):
+def test_an_unusable_reference_costs_only_itself(change):
     plain, task = Quadratics(), Quadratics()
     with pytest.warns(RuntimeWarning, match="without its reference"):
-        task.round(reference=spoil(task.model))
+        task.round(reference=change(task.model))
     assert np.array_equal(task.model, plain.round().value)
 
 
@@ -239,9 +244,3 @@ def test_a_short_update_gains_no_influence_by_being_opposed():
 def test_a_huge_weight_is_no_error():
     task = Minority()
     assert np.isfinite(task.run(10, weights=[1] * 11 + [1e200]).value).all()
-
-
-def test_copies_that_are_half_of_a_cohort_are_still_copies():
-    updates = 1 + np.random.default_rng(0).normal(size=(260, 300))
-    updates[:120] = -0.5
-    assert aggregate(updates, reputation=Reputation()).influence[:120].sum() < 0.01

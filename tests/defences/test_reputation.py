@@ -1,9 +1,6 @@
-"""What reputation promises, whatever the past, and what it tells the operator."""
+"""What reputation does about faulty clients, and what it promises whatever the past."""
 
-import io
 import pickle
-import uuid
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -21,38 +18,51 @@ from tests.support.quadratics import Quadratics, scaled
 from tests.support.rounds import START, models, near, on_legacy, on_messages
 
 SEEDS = st.integers(0, 2**31)
+RANGES = {
+    "flip_log_odds": (-4, 6),
+    "similarity": (-1, 1),
+    "progress": (-50, 50),
+    "lead": (-50, 50),
+    "first_length": (0, 20),
+    "reference_score": (-5, 1),
+    "distance": (0, 5),
+    "trust": (0, 1),
+}
 
 
-def scrambled(generator, n, recent):
-    """A memory with arbitrary records, as no real past could make it."""
+def with_arbitrary_past(generator, n, usual_length):
+    """Return a reputation with records that no real past could give."""
     reputation = Reputation()
-    aggregate(generator.normal(size=(n, 3)), reputation=reputation)
-    state = reputation.state_dict() | {"lengths": recent}
-    for name, (low, high) in {
-        "rounds": (0, 50),
-        "distance": (0, 5),
-        "steadiness": (-1, 1),
-        "merit": (-5, 1),
-        "reach": (2, 8),
-        "response": (-1, 1),
-        "trust": (0, 1),
-    }.items():
+    aggregate(generator.normal(size=(n, 6)), reputation=reputation)
+    state = reputation.state_dict()
+    state["lengths"] = [usual_length]
+    for name, (low, high) in RANGES.items():
         state["records"][name] = torch.tensor(generator.uniform(low, high, n))
     reputation.load_state_dict(state)
     return reputation
 
 
+def was_overrun(result):
+    return any("left out" in reason for reason in result.suspects.values())
+
+
+# The bound
+
+
 @given(st.sampled_from(list(MINORITIES)), SEEDS, st.integers(1, 4), st.none() | st.floats(1e-3, 1e3))
-def test_the_result_is_within_three_spreads_of_the_median_or_a_short_step(minority, seed, f, usual):
+def test_the_result_is_within_three_spreads_of_the_median_or_a_short_step(minority, seed, f, usual_length):
     points = attacked_cloud(minority, seed, n=9, d=6, f=f)
-    reputation = Reputation() if usual is None else scrambled(np.random.default_rng(seed), 9, [usual])
-    result, median = aggregate(points, reputation=reputation), exact_median(points)
-    overrun = usual and any("left out" in reason for reason in result.suspects.values())
-    assert (
-        norms(result.value - median) <= 3.0001 * np.median(norms(points - median))
-        if not overrun
-        else norms(result.value) <= 4 * usual
-    )
+    reputation = Reputation()
+    if usual_length is not None:
+        reputation = with_arbitrary_past(np.random.default_rng(seed), 9, usual_length)
+
+    result = aggregate(points, reputation=reputation)
+
+    if usual_length and was_overrun(result):
+        assert norms(result.value) <= 4 * usual_length
+    else:
+        median = exact_median(points)
+        assert norms(result.value - median) <= 3.0001 * np.median(norms(points - median))
     assert result.influence.min() >= 0
     assert float(result.influence.sum()) == pytest.approx(1)
 
@@ -63,7 +73,7 @@ def test_the_only_trusted_clients_cannot_move_the_model_far_when_they_turn(sent,
     task.run(3)
     state = task.reputation.state_dict()
     state["records"]["trust"][5:] = 0
-    state["records"]["distance"][5:] = 12
+    state["records"]["flip_log_odds"][5:] = 6
     task.reputation.load_state_dict(state)
     before = task.model
 
@@ -71,11 +81,13 @@ def test_the_only_trusted_clients_cannot_move_the_model_far_when_they_turn(sent,
         steps[:5] = np.array(sent) if together else np.diag(sent)
 
     task.round(turn)
+
     honest = task.steps[5:]
     mean = honest.mean(0)
     median_error = 2 * norms(honest - mean).sum() / (11 - 2 * 5)
-    reach = median_error + 3 * (median_error + norms(honest - mean).max())
-    assert norms(task.model - before - mean) <= reach or norms(task.model - before) <= 4 * max(state["lengths"])
+    bound = median_error + 3 * (median_error + norms(honest - mean).max())
+    step = task.model - before
+    assert norms(step - mean) <= bound or norms(step) <= 4 * max(state["lengths"])
 
 
 @pytest.mark.parametrize("weights", [None, np.arange(10, 22)])
@@ -87,36 +99,147 @@ def test_with_no_attacker_it_finds_the_weighted_mean_of_the_optima(weights):
     assert result.trust.min() > 0.9
 
 
-def copy_of(victim):
-    def spoil(steps):
-        steps[:3] = steps[victim]
-
-    return spoil
+# The tests
 
 
-@pytest.mark.parametrize(
-    ("spoil", "named", "words"),
-    [
-        (scaled(slice(3), 1e4), [0, 1, 2], "as far from the median"),
-        (scaled(slice(3), -1), [0, 1, 2], "wrong way round"),
-        (scaled(slice(3), 0), [0, 1, 2], "same update as 2 other"),
-        (copy_of(7), [0, 1, 2, 7], "same update as 3 other"),
-    ],
-)
-def test_attackers_are_named_and_lose_their_trust(spoil, named, words):
-    result = Quadratics().run(12, spoil)
-    assert list(result.suspects) == named
+@pytest.mark.parametrize(("factor", "words"), [(1e4, "as far from the median"), (-1, "wrong way round")])
+def test_attackers_are_named_and_lose_their_trust(factor, words):
+    result = Quadratics().run(12, scaled(slice(3), factor))
+    assert list(result.suspects) == [0, 1, 2]
     assert all(words in reason for reason in result.suspects.values())
-    assert result.trust[named].max() < 0.15 < 0.7 < np.delete(result.trust.numpy(), named).min()
+    assert result.trust[:3].max() < 0.05
+    assert result.trust[3:].min() > 0.9
 
 
-def test_a_client_recovers_from_a_bad_round():
+def test_implied_progress_is_the_fall_in_each_clients_own_loss():
+    task = Quadratics()
+    losses = []
+    for _ in range(15):
+        losses.append(norms(task.optima - task.model) ** 2 / 2)
+        task.round()
+    state = task.reputation.state_dict()
+    progress = state["records"]["progress"].numpy() * state["scales"]["unit"] ** 2
+
+    # A step is 0.2 × the slope. Leaving out a client's own noise also leaves out a little of the curvature.
+    np.testing.assert_allclose(progress, 0.2 * (losses[0] - losses[-1]), rtol=0.03)
+
+
+def test_a_push_against_the_others_is_named_although_its_signs_are_right():
+    task = Quadratics()
+    push = 0.3 * task.model
+
+    def pushing(steps):
+        steps[:2] += 1.5 * push
+
+    result = task.run(30, pushing)
+    assert list(result.suspects) == [0, 1]
+    assert "its loss has risen, while the others' fell" in result.suspects[0]
+    assert norms(task.model - task.optima[2:].mean(0)) < 0.05 * norms(task.optima).mean()
+
+
+def test_a_drift_that_no_loss_explains_dies_away():
+    task = Quadratics()
+    task.optima[:, -1] = 0
+
+    def drifting(steps):
+        steps[:, -1] = 0  # No honest client cares about this coordinate, so none would push it back.
+        steps[:3, -1] = 6
+
+    task.run(100, drifting)
+    before = task.model[-1]
+    result = task.run(50, drifting)
+    # The mean would move on by a quarter of the push in each round.
+    assert task.model[-1] - before < 0.2 * 50 * 6 / 4
+    assert all("larger fall in its loss" in result.reasons[client] for client in range(3))
+
+
+def test_reversal_is_seen_through_noise():
+    task = Quadratics(n=8, d=3000)
+    task.optima = 0.2 * task.optima
+
+    def noisy(steps):
+        steps += 2 * abs(steps).mean() * task.generator.normal(size=steps.shape)
+        steps[:2] *= -1
+
+    trust = task.run(15, noisy).trust
+    assert trust[:2].max() < 0.1
+    assert trust[2:].min() > 0.7
+
+
+def test_right_signs_in_half_of_the_rounds_earn_little_trust():
+    task = Quadratics()
+    for number in range(12):
+        # The steps shrink by a fifth each round. This client's is reversed, and shorter and longer by turns.
+        result = task.round(scaled(0, -1.3 if number % 2 else -0.7))
+    assert result.trust[0] < 0.1
+    assert result.trust[1:].min() > 0.9
+
+
+def test_rounding_is_no_sign():
+    reputation = Reputation()
+    updates = 1 + torch.randn(10, 500, generator=torch.Generator().manual_seed(0))
+    for _ in range(40):
+        aggregate(updates, reputation=reputation)
+    assert not reputation.state_dict()["records"]["flip_log_odds"].any()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_reversal_is_seen_in_a_small_adapter_of_a_frozen_model(dtype):
+    reputation = Reputation()
+    model = {"frozen": torch.ones(300, 1000, dtype=dtype).T, "adapter": torch.full((200,), 3.0, dtype=dtype)}
+    optima = torch.randn(8, 200, generator=torch.Generator().manual_seed(0)).to(dtype)
+    signs = torch.tensor([-1] + [1] * 7)[:, None]
+    for _ in range(10):
+        steps = 0.1 * (optima - model["adapter"]) * signs
+        updates = [model | {"adapter": model["adapter"] + step} for step in steps]
+        result = aggregate(updates, origin=model, reputation=reputation)
+        model = result.value
+    assert list(result.suspects) == [0]
+    assert (model["frozen"] == 1).all()
+
+
+@pytest.mark.parametrize("factor", [1e9, -1e9, 30, 0])
+def test_a_client_recovers_from_a_bad_round(factor):
     task = Quadratics()
     task.run(5)
-    assert task.round(scaled(4, 1e9)).trust[4] == 0
+    task.round(scaled(4, factor))
     result = task.run(4)
     assert result.trust[4] > 0.9
     assert not result.suspects
+
+
+# Copies
+
+
+@pytest.mark.parametrize("weights", [None, [1] * 7 + [3] + [1] * 4])
+def test_copying_a_client_neither_names_it_nor_changes_the_result(weights):
+    def copying(steps):
+        steps[:3] = steps[7]
+
+    task = Quadratics()
+    result = task.run(60, copying, weights=weights)
+
+    honest_weights = None if weights is None else weights[3:]
+    assert norms(task.model - np.average(task.optima[3:], 0, honest_weights)) < 0.02 * norms(task.optima).mean()
+    assert not result.suspects
+    assert all("same update as 3 other" in result.reasons[client] for client in (0, 1, 2, 7))
+
+
+def test_copies_among_hundreds_of_clients_share_one_weight():
+    updates = 1 + np.random.default_rng(0).normal(size=(260, 300))
+    updates[:120] = -0.5
+    assert aggregate(updates, reputation=Reputation()).influence[:120].sum() < 0.01
+
+
+def test_sparse_updates_that_miss_the_sampled_columns_are_no_copies():
+    updates = np.zeros((6, 1_000_000), np.float32)
+    updates[range(6), range(6)] = np.linspace(1, 1.5, 6)
+    updates[:4, 1000:] += 1e-3 * np.random.default_rng(0).normal(size=(4, 1))
+    result = aggregate(updates, reputation=Reputation())
+    assert not any("same update" in reason for reason in result.reasons.values())
+
+
+# A faulty majority
 
 
 @pytest.mark.parametrize("rounds_before", [0, 5])
@@ -133,45 +256,38 @@ def test_a_sample_with_a_huge_majority_does_not_ruin_the_model(rounds_before):
     assert norms(task.model - before) <= norms(task.steps[6:]).max()
 
 
-@pytest.mark.parametrize("strict", [False, True])
-def test_half_of_a_sample_cannot_hide_in_the_spread_that_it_makes(strict):
-    generator, reputation = np.random.default_rng(0), Reputation(strict)
-    for number in range(6):
-        updates = generator.normal(size=(10, 2000))
-        updates[:5] *= 3.8 if number == 5 else 1
-        result = aggregate(updates, ids=range(10 * number, 10 * number + 10), reputation=reputation)
-    assert list(result.reasons)[:5] == [0, 1, 2, 3, 4]
-    assert list(result.suspects) == [0, 1, 2, 3, 4] * strict
-    assert norms(result.value - updates[5:].mean(0)) < 1e-6
-
-
-def test_answering_rightly_half_of_the_time_earns_no_trust():
-    task = Quadratics()
-    for number in range(12):
-        # The steps shrink by a fifth each round. This client's is reversed, and shorter and longer by turns.
-        result = task.round(scaled(0, -1.3 if number % 2 else -0.7))
-    assert result.trust[0] < 0.05 < 0.7 < result.trust[1:].min()
+def test_one_round_with_a_faulty_majority_sets_no_lasting_scale():
+    task = Quadratics(n=10)
+    task.run(5)
+    before = task.reputation.state_dict()["scales"]["peak_length"]
+    task.round(scaled(slice(9), 1e3))
+    assert task.reputation.state_dict()["scales"]["peak_length"] == before
 
 
 def test_longer_steps_get_through_although_one_client_keeps_to_short_ones():
-    reputation, generator = Reputation(), np.random.default_rng(0)
+    reputation = Reputation()
+    generator = np.random.default_rng(0)
     for number in range(22):
         updates = 1 + generator.normal(size=(9, 100))
-        updates[1:] *= 50 if number >= 10 else 1
+        if number >= 10:
+            updates[1:] *= 50
         result = aggregate(updates, reputation=reputation)
     assert result.value.mean() > 35
 
 
 @pytest.mark.parametrize(("hostile", "rounds_lost"), [(1, 0), (3, 0), (8, 1)])
 def test_a_minority_that_keeps_to_short_steps_takes_one_round_at_most(hostile, rounds_lost):
-    reputation, generator, steps = Reputation(), np.random.default_rng(0), []
+    reputation = Reputation()
+    generator = np.random.default_rng(0)
+    steps = []
     for number in range(16):
         updates = 0.1 + 0.01 * generator.normal(size=(20, 100))
         if number >= 10:
             updates[:hostile] *= -3.5
             updates[hostile:] *= 6
         steps.append(aggregate(updates, reputation=reputation).value.mean())
-    assert min(steps[10 + rounds_lost :]) > 0.4
+    # The honest send 0.6 and the hostile −0.35. The median lies among the honest, whose spread is under 0.1.
+    assert min(steps[10 + rounds_lost :]) > 0.3
 
 
 def test_three_clients_of_many_do_not_take_the_first_round():
@@ -180,15 +296,13 @@ def test_three_clients_of_many_do_not_take_the_first_round():
     assert aggregate(updates, reputation=Reputation()).value.mean() > 0.08
 
 
-def test_rounding_is_no_response():
-    reputation, updates = Reputation(), 1 + torch.randn(10, 500, generator=torch.Generator().manual_seed(0))
-    trusts = [aggregate(updates, reputation=reputation).trust for _ in range(40)]
-    torch.testing.assert_close(trusts[-1], trusts[0], atol=0.01, rtol=0)
+# Scale, ids and cost
 
 
 @pytest.mark.parametrize("scale", [2.0**-900, 2.0**900])
 def test_any_scale(scale):
-    plain, extreme = Reputation(), Reputation()
+    plain = Reputation()
+    extreme = Reputation()
     for seed in range(4):
         points = attacked_cloud("identical inside", seed, n=9, d=30, f=3)
         expected = aggregate(points, reputation=plain).value
@@ -196,9 +310,11 @@ def test_any_scale(scale):
 
 
 def test_ids_and_not_positions_carry_the_record():
-    ordered, shuffled = Quadratics(), Reputation()
+    ordered = Quadratics()
+    shuffled = Reputation()
     for number in range(8):
-        before, expected = ordered.model, ordered.round(scaled(slice(3), -1))
+        before = ordered.model
+        expected = ordered.round(scaled(slice(3), -1))
         order = np.random.default_rng(number).permutation(12)
         result = aggregate((before + ordered.steps)[order], origin=before, reputation=shuffled, ids=torch.tensor(order))
         np.testing.assert_allclose(result.trust, expected.trust[order], atol=1e-5)
@@ -206,71 +322,22 @@ def test_ids_and_not_positions_carry_the_record():
 
 @pytest.mark.usefixtures("backend")
 def test_it_takes_no_further_pass(passes_made):
-    (task := Quadratics(d=20_000)).round()
+    task = Quadratics(d=20_000)
+    task.round()
     passes_made.clear()
     task.round()
     assert passes_made == ["products", "combine"]
 
 
 def test_the_memory_stays_bounded_as_ids_come_and_go():
-    reputation, points, sizes = Reputation(), np.random.default_rng(0).normal(size=(2500, 3)), []
+    reputation = Reputation()
+    points = np.random.default_rng(0).normal(size=(2500, 3))
+    sizes = []
     for number in range(10):
-        aggregate(points, reputation=reputation, ids=range(10**6 + 2500 * number, 10**6 + 2500 * (number + 1)))
-        sizes += [len(pickle.dumps(reputation))] if number in (4, 9) else []
-    assert sizes[1] < 1.01 * sizes[0] < 2e6
-
-
-def test_a_resumed_run_gives_the_same_bits():
-    whole, resumed, ids = Quadratics(), Quadratics(), [2**64 - 1, "node", ("site", np.int64(1)), *np.arange(9)]
-    whole.run(14, scaled(0, -1), ids=ids)
-    resumed.run(7, scaled(0, -1), ids=ids)
-    torch.save(resumed.reputation.state_dict(), saved := io.BytesIO())
-    resumed.reputation = Reputation()
-    resumed.reputation.load_state_dict(torch.load(io.BytesIO(saved.getvalue()), weights_only=True))
-    resumed.run(7, scaled(0, -1), ids=ids)
-    assert np.array_equal(resumed.model, whole.model)
-
-
-def test_a_reputation_of_format_1_opens():
-    """The file was saved after twelve rounds in which client 0 was reversed. It must never be regenerated."""
-    state = torch.load(Path(__file__).with_name("reputation_format_1.pt"), weights_only=True)
-    task = Quadratics()
-    task.reputation.load_state_dict(state)
-    loaded = task.reputation.state_dict()
-    assert all(loaded[name] == state[name] for name in ("ids", "rounds", "lengths"))
-    for name in ("rounds", "distance", "response", "trust", "last_round"):
-        assert torch.equal(loaded["records"][name], state["records"][name])
-    assert "wrong way round" in task.round().suspects[0]
-
-
-def test_a_whole_reputation_that_version_0_2_pickled_opens():
-    """After twelve rounds in which client 0 was reversed. It must never be regenerated."""
-    task = Quadratics()
-    task.reputation = pickle.loads(Path(__file__).with_name("reputation_format_1.pickle").read_bytes())
-    assert "wrong way round" in task.round().suspects[0]
-
-
-def test_a_reputation_of_format_2_opens():
-    """The same, with client 1 banned and client 2 vouched for. It must never be regenerated."""
-    state = torch.load(Path(__file__).with_name("reputation_format_2.pt"), weights_only=True)
-    task = Quadratics()
-    task.reputation.load_state_dict(state)
-    loaded = task.reputation.state_dict()
-    assert (loaded.pop("standing"), state.pop("standing")) == ({"1": "ban", "2": "vouch"},) * 2
-    torch.testing.assert_close(loaded, state, rtol=0, atol=0)
-    result = task.round()
-    assert (list(result.suspects), list(result.rejected)) == ([0], [1])
-
-
-@pytest.mark.parametrize(
-    ("change", "message"), [({"format": 3}, "upgrade"), ({"format": None}, "state_dict"), ({"ids": []}, "damaged")]
-)
-def test_a_state_that_cannot_be_read_changes_nothing(change, message):
-    (task := Quadratics()).run(2)
-    before = pickle.dumps(task.reputation.state_dict()["ids"])
-    with pytest.raises(ValueError, match=message):
-        task.reputation.load_state_dict(task.reputation.state_dict() | change)
-    assert pickle.dumps(task.reputation.state_dict()["ids"]) == before
+        first_id = 10**6 + 2500 * number
+        aggregate(points, reputation=reputation, ids=range(first_id, first_id + 2500))
+        sizes.append(len(pickle.dumps(reputation)))
+    assert sizes[9] < 1.01 * sizes[4] < 2e6
 
 
 @pytest.mark.parametrize(
@@ -289,17 +356,14 @@ def test_mistakes_are_refused(options, message):
         Quadratics().round(**options)
 
 
-def test_an_id_that_cannot_be_saved_is_named():
-    (task := Quadratics()).round(ids=[uuid.UUID(int=i) for i in range(12)])
-    with pytest.raises(TypeError, match="use its str"):
-        task.reputation.state_dict()
+# In the strategies
 
 
-def wrapped(start, replies, rounds, **options):
+def on_wrapped_strategy(start, replies, rounds, **options):
     return on_messages(start, replies, rounds=rounds, strategy=RobustStrategy(FedAvgM(fraction_evaluate=0), **options))
 
 
-@pytest.mark.parametrize("federate", [on_messages, on_legacy, wrapped])
+@pytest.mark.parametrize("federate", [on_messages, on_legacy, on_wrapped_strategy])
 def test_every_strategy_remembers_its_nodes(federate):
     def client(optimum, sign):
         return lambda model: {"w": (model["w"] + sign * 0.2 * (optimum - model["w"])).astype("f4")}
@@ -310,7 +374,7 @@ def test_every_strategy_remembers_its_nodes(federate):
     assert [int(node) for node, trust in result.strategy.last_round.trust.items() if trust < 0.5] == [108]
 
 
-def test_a_round_that_is_kept_back_teaches_nothing():
+def test_a_round_that_keeps_the_previous_model_teaches_nothing():
     reputation = Reputation()
     on_messages(START, models(near(1, 7)), reputation=reputation)
     before = reputation.state_dict()
