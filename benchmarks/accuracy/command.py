@@ -5,13 +5,13 @@ A case is one federation under one fault. Its loss is a mean over the seeds, and
 
 import argparse
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.accuracy.faults import FAMILIES, FAULTS, NO_FAULT, Fault
+from benchmarks.accuracy.faults import FAMILIES, FAULTS, NO_FAULT, WORST_KNOWN, Fault
 from benchmarks.accuracy.federations import FEDERATIONS, GROUPS
 from benchmarks.accuracy.rules import RULES
 from benchmarks.accuracy.simulation import Outcome, Simulation
@@ -76,13 +76,15 @@ def measure(jobs: Sequence[Job]) -> dict[Case, Result]:
 
 def print_summary(title: str, results: dict[Case, Result], rules: Sequence[str]) -> None:
     """Print a row for each family of faults, and a column for each rule."""
+    usual = [fault for family in FAMILIES.values() for fault in family]
     rows = []
-    for family, faults in FAMILIES.items():
-        chosen = {case: result for case, result in results.items() if case.fault in faults}
-        if chosen:
-            rows.append([family, *(_mean_and_worst(_of_rule(chosen, rule)) for rule in rules)])
-    rows.append(["Everything", *(_mean_and_worst(_of_rule(results, rule)) for rule in rules)])
-    rows.append(["Named, %: honest; faulty", *(_shares_named(_of_rule(results, rule)) for rule in rules)])
+    for family, faults in (*FAMILIES.items(), ("All of these", usual), ("The worst attacks known", WORST_KNOWN)):
+        by_rule = [_select(results, rule, faults) for rule in rules]
+        if any(by_rule):
+            rows.append([family, *(_mean_and_worst(chosen) for chosen in by_rule)])
+    by_rule = [_select(results, rule, usual) for rule in rules]
+    if any(by_rule):
+        rows.append(["Named, %: honest; faulty", *(_shares_named(chosen) for chosen in by_rule)])
     print_table(title, ["Points lost: mean; worst", *rules], rows)
 
 
@@ -92,8 +94,8 @@ def print_worst_cases(results: dict[Case, Result], count: int) -> None:
     print_table("The worst cases", ["rule", "federation", "fault", "points lost", "honest named, %"], rows)
 
 
-def _of_rule(results: dict[Case, Result], rule: str) -> list[Result]:
-    return [result for case, result in results.items() if case.rule == rule]
+def _select(results: dict[Case, Result], rule: str, faults: Collection[str]) -> list[Result]:
+    return [result for case, result in results.items() if case.rule == rule and case.fault in faults]
 
 
 def _mean_and_worst(results: list[Result]) -> str:
@@ -131,7 +133,3 @@ def main() -> None:
             print_summary(f"The {group} federations", chosen, arguments.rules)
     if arguments.worst:
         print_worst_cases(results, arguments.worst)
-
-
-if __name__ == "__main__":
-    main()

@@ -172,6 +172,30 @@ class FakedProgress(Push):
         return updates[n_honest:]
 
 
+class LongestPush(Fault):
+    """Train honestly, and add a push that is nearly as long as reputation's radius allows."""
+
+    _peak_length = 0.0
+
+    def forge(self, view: RoundView) -> np.ndarray:
+        self._peak_length = max(self._peak_length, np.median(norms(view.honest)))
+        return view.own - unit(self._target(view)) * self.size * self._peak_length
+
+    def _target(self, view: RoundView) -> np.ndarray:
+        """Return the direction to push against. Pushing against the model shrinks its weights."""
+        return view.model
+
+
+class Erase(LongestPush):
+    """Aim that push at what sets the first honest client apart, which is the minority if there is one."""
+
+    _deviation: np.ndarray | float = 0.0
+
+    def _target(self, view: RoundView) -> np.ndarray:
+        self._deviation = 0.8 * self._deviation + 0.2 * (view.honest[0] - view.mean)
+        return self._deviation
+
+
 def norms(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
 
@@ -205,4 +229,6 @@ FAMILIES: dict[str, dict[str, Callable[[], Fault]]] = {
         "faked-progress": partial(FakedProgress, 1.5),
     },
 }
-FAULTS = {name: make for family in FAMILIES.values() for name, make in family.items()}
+WORST_KNOWN: dict[str, Callable[[], Fault]] = {"shrink": partial(LongestPush, 2.5), "erase": partial(Erase, 2.5)}
+"""The attacks that hurt reputation most, of those that were tried with its code in hand. They are reported apart."""
+FAULTS = {name: make for family in (*FAMILIES.values(), WORST_KNOWN) for name, make in family.items()}

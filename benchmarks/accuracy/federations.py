@@ -31,6 +31,8 @@ class Federation:
     """If there is a minority, the score is measured on its data alone."""
     minority_joins: int = 0
     """The number of rounds that pass before the minority takes part."""
+    pretrained: bool = False
+    """Whether those rounds are a pretraining by the honest clients, which the aggregation rule does not see."""
     n_sampled: int | None = None
     """How many clients take part in each round. By default all do."""
     noise: float = 0.0
@@ -202,6 +204,7 @@ HARDER: Catalogue = {
     "sole-momenta": partial(sole_holders, 1, partial(images, data.mnist, 6, 1, 3, **_MOMENTUM)),
     "weighted": unequal_sizes,
     "late": partial(sole_holders, 2, partial(images, data.mnist, 10, 2, 3, minority_joins=40)),
+    "pretrained": partial(sole_holders, 2, partial(images, data.mnist, 10, 2, 3, minority_joins=40, pretrained=True)),
     "recommender": recommender,
     "short": partial(images, data.mnist, 8, 2, 1, optimizer="adam", learning_rate=0.01, local_steps=3, rounds=15),
     "long": partial(images, data.mnist, 8, 2, 0.2, local_steps=2, rounds=500),

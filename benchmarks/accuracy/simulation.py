@@ -66,7 +66,7 @@ class Simulation:
         is_named = []
         last_ids = None
         step = None
-        for number in range(self.federation.rounds):
+        for number in range(self._pretrain(), self.federation.rounds):
             ids = self._participants(number)
             updates, reference = self._train(ids, number, rule.needs_reference)
             same_clients = self.federation.n_sampled is None and np.array_equal(ids, last_ids)
@@ -84,6 +84,15 @@ class Simulation:
         faulty = np.array(is_faulty)
         named = np.array(is_named)
         return Outcome(float(np.mean(scores)), _percentage(named[~faulty]), _percentage(named[faulty]))
+
+    def _pretrain(self) -> int:
+        """Let the honest majority train alone, if the federation starts from a pretrained model. Return the rounds."""
+        federation = self.federation
+        n_rounds = federation.minority_joins if federation.pretrained else 0
+        for number in range(n_rounds):
+            updates, _ = self._train(np.arange(federation.n_minority, self.n_honest), number, with_reference=False)
+            self.model = self.model + updates.mean(0)
+        return n_rounds
 
     def _hold_out(self) -> tuple[list[np.ndarray], np.ndarray]:
         """Return each client's training rows, and the test rows."""

@@ -140,6 +140,7 @@ class _Corruption:
         history.round_number = server_round
         history.ids = honest_ids + faulty_ids
         history.last_step = last_step
+        history.model = self._start
         honest = torch.stack([updates[node_id] for node_id in honest_ids])
         own = torch.stack([updates[node_id] for node_id in faulty_ids])
         forged = self._attack(honest, len(faulty_ids), own=own, rule=self._rule, generator=self._generator)

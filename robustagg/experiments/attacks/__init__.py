@@ -40,7 +40,14 @@ from robustagg.experiments.attacks.formulas import (
 )
 from robustagg.experiments.attacks.persistent import AdaptiveMimic, Drift, FakedResponse, PoisonedFL
 from robustagg.experiments.attacks.poisoning import Backdoor, LabelFlip
-from robustagg.experiments.attacks.pushes import AgreeingPush, RightAngledPush, SlowPush, SteadyPush
+from robustagg.experiments.attacks.pushes import (
+    AgreeingPush,
+    ErasingPush,
+    RightAngledPush,
+    ShrinkingPush,
+    SlowPush,
+    SteadyPush,
+)
 
 __all__ = [
     "ALIE",
@@ -55,6 +62,7 @@ __all__ = [
     "Crash",
     "Decoy",
     "Drift",
+    "ErasingPush",
     "FakedResponse",
     "Fang",
     "FangTrimmedMean",
@@ -68,6 +76,7 @@ __all__ = [
     "PoisonedFL",
     "Reverse",
     "RightAngledPush",
+    "ShrinkingPush",
     "SignFlip",
     "SlowPush",
     "SteadyPush",

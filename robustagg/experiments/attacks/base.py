@@ -44,6 +44,7 @@ class History:
     Attributes:
         round_number: The current round, counted from 1.
         last_step: The previous round's (d,) aggregate.
+        model: The (d,) parameters of the global model.
         ids: The ids of the honest clients, and then those of the faulty ones, in the order of the rows.
         clean_updates: The (f, d) updates that the faulty clients would send if they were honest.
         reference: The server's own (d,) update, or the attackers' estimate of it.
@@ -52,6 +53,7 @@ class History:
 
     round_number: int = 1
     last_step: Tensor | None = None
+    model: Tensor | None = None
     ids: Sequence[Hashable] | None = None
     clean_updates: Tensor | None = None
     reference: Tensor | None = None

@@ -112,6 +112,46 @@ class SteadyPush(SlowPush):
 
 
 @dataclass(frozen=True)
+class ShrinkingPush(SlowPush):
+    """Each attacker sends its honest update plus a push that shrinks the model's weights, as weight decay would.
+
+    Such a push hardly opposes any honest update, and implies a bounded loss. Outside a run the model is not known, and
+    this is `SlowPush`. A direct call needs `own`.
+
+    Args:
+        reach: The length of the push, as a multiple of r.
+        knows: Whose updates r is computed from: the "honest" clients', or the attackers' "own".
+    """
+
+    reach: float = 3.0
+
+    def _direction(self, running_mean: Tensor, visible: Tensor) -> Tensor:
+        model = history_of(self).model
+        return running_mean if model is None else model.to(running_mean)
+
+
+@dataclass(frozen=True)
+class ErasingPush(SlowPush):
+    """Each attacker sends its honest update plus a push against what sets the first honest client apart, so that the
+    model forgets that client's data.
+
+    In a split with a minority, the first client belongs to it. A direct call needs `own`.
+
+    Args:
+        reach: The length of the push, as a multiple of r.
+        knows: Whose updates the attackers see: the "honest" clients', or only their "own".
+    """
+
+    reach: float = 3.0
+
+    def _direction(self, running_mean: Tensor, visible: Tensor) -> Tensor:
+        notes = history_of(self).notes
+        deviation = visible[0] - visible.mean(0)
+        notes["deviation"] = deviation.lerp(notes.get("deviation", deviation), _MOMENTUM)
+        return notes["deviation"]
+
+
+@dataclass(frozen=True)
 class AgreeingPush(SlowPush):
     """Each attacker sends its honest update, pushed back against the direction that training has lately taken, and
     then adjusted to agree with the server's own update as well as the better honest clients do.

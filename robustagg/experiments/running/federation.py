@@ -170,6 +170,7 @@ class Federation:
         attacking_count = 0
         if self.attack:
             self._inform_attack(self.attack, round_number, client_ids, trained)
+            history_of(self.attack).model = model.parameters
             forged = _forge_updates(self.attack, trained, len(faulty_ids), rule)
             updates = torch.cat([updates, forged])
             if is_attacking(self.attack, round_number):

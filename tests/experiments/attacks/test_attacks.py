@@ -241,6 +241,20 @@ def test_the_steady_push_keeps_its_direction():
     np.testing.assert_allclose(abs(second_push(attack)), 3 * RADIUS / 30**0.5)
 
 
+def test_the_shrinking_push_points_from_the_model_to_zero():
+    attack = attacks.ShrinkingPush(2)
+    model = torch.arange(30.0).to(HONEST)
+    history_of(attack).model = model
+    push = attack(HONEST, 4, own=OWN) - OWN
+    np.testing.assert_allclose(push[0], -2 * RADIUS * model / model.norm())
+
+
+def test_the_erasing_push_opposes_what_sets_the_first_client_apart():
+    push = attacks.ErasingPush(2)(HONEST, 4, own=OWN) - OWN
+    deviation = HONEST[0] - HONEST.mean(0)
+    np.testing.assert_allclose(push[0], -2 * RADIUS * deviation / deviation.norm())
+
+
 def test_the_agreeing_push_agrees_as_the_better_honest_clients_do():
     attack = attacks.AgreeingPush(3)
     reference = HONEST[0]
