@@ -196,6 +196,7 @@ def _add_audit(commands: _Subparsers) -> None:
             help=effect,
         )
     decisions.add_argument("--unseen", action="store_true", help="accept the name of a node that has not joined yet")
+    decisions.add_argument("--reason", metavar="TEXT", help="why; it is kept with the time and your login")
 
 
 def _as_decision(action: str, node_name: str) -> tuple[str, str]:
@@ -207,7 +208,9 @@ def _run_audit(options: argparse.Namespace) -> None:
 
     if options.unseen and not options.decisions:
         raise ValueError("--unseen goes with --ban, --vouch or --pardon")
-    text = run_audit(options.folder, options.decisions, options.unseen)
+    if options.reason is not None and not options.decisions:
+        raise ValueError("--reason goes with --ban, --vouch or --pardon")
+    text = run_audit(options.folder, options.decisions, options.unseen, reason=options.reason)
     # A node's name must not stop the table on a terminal that lacks its letters.
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))

@@ -4,6 +4,7 @@ In order, a caller runs `sync_with_audit`, screens the updates into a batch, run
 if it uses the result. `aggregate_batch` changes no lasting state, so an attempt that is discarded teaches nothing.
 """
 
+import logging
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -23,6 +24,8 @@ from robustagg.options import Options
 from robustagg.passes import ORIGIN, REFERENCE, Passes, Plan, Pool, safe_after_fork
 from robustagg.report import Aggregation
 from robustagg.reputation import StateUpdate, state_of
+
+_LOGGER = logging.getLogger("robustagg")
 
 
 class BatchResult(NamedTuple):
@@ -49,10 +52,20 @@ class Team(Protocol):
         """Run `work` in one process, while the others make the passes that it asks for. All get its result."""
 
 
-def sync_with_audit(options: Options) -> None:
-    """Resume the reputation from the audit's folder if it is new, and apply the decisions that the operator left."""
-    if options.audit is not None and options.reputation:
+def sync_with_audit(options: Options, inform: Callable[[str], None] = _LOGGER.info) -> None:
+    """Resume the reputation from the audit's folder, and apply the decisions that the operator left.
+
+    Args:
+        options: They hold the reputation and the audit's folder.
+        inform: Is told if the reputation has been restored, whether from that folder or by the user.
+    """
+    if not options.reputation:
+        return
+    if options.audit is not None:
         folder.catch_up(Path(options.audit), options.reputation, options.warn)
+    notice = state_of(options.reputation).take_restoration_notice()
+    if notice:
+        inform(notice)
 
 
 def banned_indices(options: Options, ids: Collection[Hashable]) -> list[int]:
@@ -112,7 +125,7 @@ def record_round(entries: Sequence[Entry], options: Options, server_round: int |
         about = {"server_round": server_round, "notes": list(notes)}
         folder.record(Path(options.audit), entries, options.reputation, about, options.warn)
     elif options.reputation:
-        state_of(options.reputation).overrides.pending.clear()
+        state_of(options.reputation).overrides.clear_pending()
 
 
 def extra_rows(batch: UpdateBatch, options: Options) -> tuple[int, ...]:

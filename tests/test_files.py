@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from robustagg.files import write_atomically
+from robustagg.files import remove_partial_files, write_atomically
 
 
 def test_a_file_is_replaced_and_nothing_else_is_left(tmp_path):
@@ -21,18 +21,46 @@ def test_a_file_is_replaced_and_nothing_else_is_left(tmp_path):
 
 
 def test_a_write_that_fails_halfway_leaves_the_old_file(tmp_path, monkeypatch):
-    def fill_the_disk(path, content):
-        with path.open("wb") as file:
-            file.write(content[:1])
+    def fill_the_disk(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     path = tmp_path / "state"
     path.write_bytes(b"old")
-    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
+    monkeypatch.setattr(os, "fsync", fill_the_disk)
     with pytest.raises(OSError, match="No space left"):
         write_atomically(path, b"new")
     assert path.read_bytes() == b"old"
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_file_system_that_cannot_sync_is_still_written_to(tmp_path, monkeypatch):
+    def unsupported(descriptor):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", unsupported)
+    write_atomically(tmp_path / "state", b"new")
+    assert (tmp_path / "state").read_bytes() == b"new"
+
+
+@pytest.mark.parametrize(("durable", "expected_syncs"), [(True, 2), (False, 0)])
+def test_only_a_durable_write_waits_for_the_disk(tmp_path, monkeypatch, durable, expected_syncs):
+    synced = []
+    monkeypatch.setattr(os, "fsync", synced.append)
+    write_atomically(tmp_path / "state", b"new", durable=durable)
+    assert len(synced) == expected_syncs
+
+
+def test_clearing_up_spares_other_files_and_a_write_that_is_under_way(tmp_path, monkeypatch):
+    def clear_up_once(descriptor):
+        monkeypatch.undo()
+        remove_partial_files(tmp_path, "state")
+
+    (tmp_path / "state.123.partial").touch()
+    (tmp_path / "download.zip.partial").touch()
+    monkeypatch.setattr(os, "fsync", clear_up_once)
+    write_atomically(tmp_path / "state", b"new")
+    assert (tmp_path / "state").read_bytes() == b"new"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["download.zip.partial", "state"]
 
 
 @pytest.fixture

@@ -17,7 +17,10 @@ _MAX_QUOTED_LENGTH = 80
 
 
 def run_audit(
-    folder: str | os.PathLike[str], wanted: Sequence[tuple[decisions.Action, str]] = (), unseen: bool = False
+    folder: str | os.PathLike[str],
+    wanted: Sequence[tuple[decisions.Action, str]] = (),
+    unseen: bool = False,
+    reason: str | None = None,
 ) -> str:
     """Audit a run: leave any decisions, write report.html, and return the text for the terminal.
 
@@ -26,6 +29,7 @@ def run_audit(
         wanted: Decisions to leave, in order, each as an action and a node's name or id. If one is refused, none is
             left.
         unseen: Whether to accept names that the trail does not know.
+        reason: Why the decisions were made. It is kept with each.
 
     Raises:
         ValueError: If the folder has no readable trail, or a decision is refused.
@@ -35,7 +39,7 @@ def run_audit(
     history = read_history(folder)
     confirmations = []
     if wanted:
-        confirmations = _leave_decisions(folder, history, wanted, unseen)
+        confirmations = _leave_decisions(folder, history, wanted, unseen, reason)
     summary = summarise(folder, history)
     page_message = _try_to_write_page(summary)
     return "\n".join([format_summary(summary), "", *confirmations, printable(page_message)])
@@ -52,26 +56,40 @@ def _try_to_write_page(summary: Summary) -> str:
 
 
 def _leave_decisions(
-    folder: Path, history: History, wanted: Sequence[tuple[decisions.Action, str]], unseen: bool
+    folder: Path, history: History, wanted: Sequence[tuple[decisions.Action, str]], unseen: bool, reason: str | None
 ) -> list[str]:
     """Leave the decisions for the server, and return a line that confirms each."""
     if not history.reputation:
         raise ValueError(
             f"the run in {folder} has no reputation, so nothing would take up a decision. Run it with reputation=."
         )
+    if reason is not None and len(reason) > decisions.MAX_REASON_LENGTH:
+        raise ValueError(
+            f"the reason has {len(reason):,} characters, so no decision was left. "
+            f"Shorten it to {decisions.MAX_REASON_LENGTH}."
+        )
     known_names = _known_names(folder, history)
     # All are resolved before any is left, so that one misspelt name leaves nothing.
     resolved = [(action, _resolve_name(typed, known_names, history, unseen)) for action, typed in wanted]
 
-    confirmations = []
+    confirmations: list[str] = []
     for action, name in resolved:
         # The server tries ids before names, so a name that is also another node's id would hit that other node.
         name_or_id = _id_if_name_is_ambiguous(name, history) or name
         try:
-            decisions.leave(folder, action, name_or_id)
+            decisions.leave(folder, action, name_or_id, reason)
         except OSError as error:
-            raise OSError(f"cannot leave a decision in {folder}: {error.strerror or error}") from None
+            failure = (
+                f"cannot leave a decision in {folder}: {error.strerror or error}. Stopped at: {action} {_quote(name)}. "
+                "Run this as a user who can write to that folder and to decisions/ in it, such as the server's."
+            )
+            raise OSError("\n".join([failure, *confirmations])) from None
         confirmations.append(f"Left for the server, which takes it up in its next round: {action} {display_name(name)}")
+    if decisions.has_earlier_server(folder):
+        confirmations.append(
+            "An earlier release wrote the latest round. It applies decisions, but keeps no reason, user or time. "
+            "Upgrade the server to keep those."
+        )
     return confirmations
 
 

@@ -1,6 +1,18 @@
-"""The server's side of an audit's folder. Trouble with the disk is a warning, and training goes on."""
+"""The server's side of an audit's folder. Trouble with the disk is a warning, and training goes on.
+
+Before a round, `catch_up` resumes from the saved reputation and applies the operator's decisions. After it, `record`
+takes three steps, each of which is on the disk before the next begins:
+
+1. Append the round and its decisions to the trail.
+2. Save the reputation, which holds the ids of the decisions that it has applied.
+3. Delete those decisions' files.
+
+So wherever a run is killed, a decision is either in the saved reputation, or its file is still there to be applied.
+Its id keeps it from being applied or recorded twice.
+"""
 
 import io
+from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,78 +21,234 @@ import torch
 
 from robustagg.audit import decisions, trail
 from robustagg.audit.entries import Entry
-from robustagg.errors import quote
-from robustagg.files import write_atomically
-from robustagg.reputation import Reputation, state_of
+from robustagg.errors import list_some, quote
+from robustagg.files import make_folder, remove_partial_files, write_atomically
+from robustagg.reputation import AuditProgress, Reputation, ReputationState, state_of
 
 SAVED = "reputation.pt"
 
+Warn = Callable[[str], None]
 
-def catch_up(folder: Path, reputation: Reputation, warn: Callable[[str], None]) -> None:
-    if not state_of(reputation).matched_with_audit and (folder / SAVED).is_file():
-        _resume(folder / SAVED, reputation)
-    memory = state_of(reputation)
-    memory.matched_with_audit = True
-    found, unreadable = decisions.waiting(folder)
-    for action, name, path in found:
-        if path not in memory.overrides.applied_files:
-            memory.decide(action, name)
-            memory.overrides.applied_files.append(path)
-    for path in unreadable:
-        warn(f"The decision in {path} cannot be read. Delete it, and make it again with robustagg audit.")
+_unwritten_rounds: Counter[Path] = Counter()
+"""The rounds that each folder's trail has missed since its last line. Without a reputation, no object outlasts a call
+of `aggregate` to count them in."""
+
+
+def catch_up(folder: Path, reputation: Reputation, warn: Warn) -> None:
+    """Bring a reputation up to date with the saved one, and with the decisions that wait.
+
+    Raises:
+        ValueError: If a run starts on a saved reputation that is damaged, or comes from a later release.
+    """
+    keeper = _ReputationKeeper(folder, reputation, warn)
+    keeper.resume()
+    keeper.apply_decisions()
 
 
 def record(
-    folder: Path,
-    entries: Sequence[Entry],
-    reputation: Reputation | None,
-    about: dict[str, Any],
-    warn: Callable[[str], None],
+    folder: Path, entries: Sequence[Entry], reputation: Reputation | None, about: dict[str, Any], warn: Warn
 ) -> None:
-    """A decision's file goes only once the decision is saved and in the trail, so a kill at any point loses none."""
-    memory = reputation and state_of(reputation)
-    pending = memory.overrides.pending if memory else []
-    content = about | {
-        "reputation": memory and ("strict" if memory.strict else "default"),
-        "decisions": [{"action": action, "name": name} for action, name in pending],
-        "standing": memory.overrides.by_client if memory else {},
-        "nodes": [entry.stored() for entry in entries],
-    }
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        trail.append(folder, content)
-        if reputation and memory:
-            memory.overrides.pending.clear()
-            _save(folder / SAVED, reputation)
-            while memory.overrides.applied_files:
-                memory.overrides.applied_files[0].unlink(missing_ok=True)
-                memory.overrides.applied_files.pop(0)
-    except (OSError, TypeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        warn(f"The audit in {folder} could not be written ({cause}). Training goes on; free some space, or mend that.")
+    """Write a round to the trail, and save the reputation.
 
-
-def _resume(path: Path, reputation: Reputation) -> None:
-    """A new reputation carries on from the saved one. One from an earlier checkpoint takes over the decisions since."""
-    own, saved = state_of(reputation), Reputation()
-    try:
-        saved.load_state_dict(state := torch.load(path, weights_only=True))
-    except Exception as error:  # torch raises errors of many kinds for a damaged file.
-        remedy = "Delete it to start the reputation afresh, or give audit another folder."
-        raise ValueError(f"{path} cannot be resumed from: {quote(str(error), 200)}. {remedy}") from None
-    news, standing = own.overrides.pending, own.overrides.by_client
-    if not own.statistics.rounds:
-        reputation.load_state_dict(state)
-        state_of(reputation).overrides.by_client |= standing
-    elif state_of(saved).statistics.rounds >= own.statistics.rounds:
-        own.overrides.by_client, own.overrides.pending = state_of(saved).overrides.by_client, []
-    else:
+    Args:
+        folder: The audit's folder. It is made if need be.
+        entries: One for each client.
+        reputation: The run's reputation, which has learnt from the round already.
+        about: Further keys for the round's line, with "notes" among them.
+        warn: Is told of whatever could not be written.
+    """
+    line = about | {"reputation": None, "decisions": [], "standing": {}}
+    if reputation is None:
+        _append_round(folder, line, entries, warn)
         return
-    for action, name in news:
-        state_of(reputation).decide(action, name)
+
+    keeper = _ReputationKeeper(folder, reputation, warn)
+    keeper.compare_with_trail()
+    line |= keeper.describe_for_trail()
+    line["notes"] = [*about["notes"], *keeper.take_warnings()]
+    is_in_trail = _append_round(folder, line, entries, warn)
+    if is_in_trail:
+        state_of(reputation).overrides.clear_pending()
+    is_saved = keeper.save()
+    if is_in_trail and is_saved:
+        keeper.delete_applied_decisions()
 
 
-def _save(path: Path, reputation: Reputation) -> None:
-    """A kill leaves the old file or the new one. Through a buffer, since torch would hide a full disk's error."""
-    torch.save(reputation.state_dict(), buffer := io.BytesIO())
-    write_atomically(path, buffer.getvalue())
+def _append_round(folder: Path, line: dict[str, Any], entries: Sequence[Entry], warn: Warn) -> bool:
+    """Append a line to the trail, and return whether that worked."""
+    line = line | {"nodes": [entry.stored() for entry in entries]}
+    try:
+        make_folder(folder)
+        trail.append(folder, line, gap=_unwritten_rounds[folder])
+    except OSError as error:
+        _unwritten_rounds[folder] += 1
+        warn(
+            f"The audit in {folder} could not be written ({_cause(error)}), so its trail will have a gap. "
+            "Training goes on. Free some space, or let the server's user write there."
+        )
+        return False
+    del _unwritten_rounds[folder]
+    return True
+
+
+class _ReputationKeeper:
+    """Keeps a reputation and a folder in step. What must outlast a call is in the reputation's `AuditProgress`."""
+
+    def __init__(self, folder: Path, reputation: Reputation, warn: Warn) -> None:
+        self._folder = folder
+        self._path = folder / SAVED
+        self._reputation = reputation
+        self._state = state_of(reputation)
+        self._overrides = self._state.overrides
+        self._log_warning = warn
+        if self._state.audit.folder != folder:
+            self._state.audit = AuditProgress(folder, began_blank=self._state.statistics.rounds == 0)
+        self._progress = self._state.audit
+
+    # Before a round
+
+    def resume(self) -> None:
+        """Merge in the saved reputation. This is tried in every round, until one has been read or written."""
+        if self._progress.owns_saved_file:
+            return
+        is_first_attempt = not self._progress.has_tried_to_resume
+        try:
+            saved = _load(self._path)
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        except OSError as error:
+            self._warn_of_unread_reputation(_cause(error), "Let the server's user read it.")
+        except ValueError as error:
+            remedy = "Delete it to start the reputation afresh, or give audit another folder."
+            if is_first_attempt:
+                raise ValueError(f"{self._path} cannot be resumed from: {error}. {remedy}") from None
+            self._warn_of_unread_reputation(str(error), remedy)
+        else:
+            self._state.merge_saved(saved, str(self._path))
+            self._progress.owns_saved_file = True
+            self._progress.has_compared_with_trail = False
+        self._progress.has_tried_to_resume = True
+
+    def apply_decisions(self) -> None:
+        found, warnings = decisions.read_files(self._folder)
+        for decision in found.values():
+            self._state.decide_from_file(decision)
+        for warning in warnings:
+            self._warn(warning)
+
+    # After a round
+
+    def compare_with_trail(self) -> None:
+        """Once in a run, drop the pending decisions that the trail has already, and warn of bans that only it has."""
+        if self._progress.has_compared_with_trail:
+            return
+        try:
+            standing = trail.latest(self._folder).get("standing") or {}
+            recorded_ids = trail.find_decisions(self._folder, self._overrides.pending_ids())
+        except OSError:
+            return  # Appending fails too, and warns.
+        lost = self._overrides.lost_bans(standing)
+        if lost:
+            self._warn(
+                f"Bans are no longer in force: the trail in {self._folder} ends with bans of "
+                f"{list_some([quote(name) for name in lost])}, which this reputation lacks. "
+                "Make them again with robustagg audit if you still want them."
+            )
+        self._overrides.clear_pending(recorded_ids)
+        self._progress.has_compared_with_trail = True
+
+    def describe_for_trail(self) -> dict[str, Any]:
+        return {
+            "reputation": "strict" if self._state.strict else "default",
+            "reputation_rounds": self._state.statistics.rounds,
+            "decisions": [decision.stored() for decision in self._overrides.pending_decisions()],
+            "standing": self._overrides.in_force(),
+        }
+
+    def take_warnings(self) -> list[str]:
+        """Return this round's warnings, for the trail: the operator may never see the server's log."""
+        warnings = self._progress.warnings
+        self._progress.warnings = []
+        return warnings
+
+    def save(self) -> bool:
+        """Save the reputation, unless that would replace one that has not been read. Return whether it was saved."""
+        if not self._progress.owns_saved_file and _may_exist(self._path):
+            return False  # `resume` warns of it.
+        self._remove_partial_files()
+        try:
+            buffer = io.BytesIO()  # If torch wrote the file itself, it would hide a full disk's error.
+            torch.save(self._reputation.state_dict(), buffer)
+            write_atomically(self._path, buffer.getvalue())
+        except (OSError, TypeError) as error:
+            self._warn(
+                f"The audit in {self._folder} could not be written ({_cause(error)}), so a restart would resume from "
+                f"an older {SAVED}, or none. Training goes on. Free some space, or mend that cause."
+            )
+            return False
+        self._progress.owns_saved_file = True
+        return True
+
+    def delete_applied_decisions(self) -> None:
+        if not self._overrides.has_files():
+            return
+        found, warnings = decisions.read_files(self._folder)
+        for path, decision in found.items():
+            if self._overrides.has_applied_file(decision.id) and self._delete(path):
+                self._overrides.forget_file(decision.id)
+        if not warnings:  # Only then is it certain that the other files have gone.
+            self._overrides.forget_files_except({decision.id for decision in found.values()})
+
+    def _delete(self, path: Path) -> bool:
+        try:
+            path.unlink(missing_ok=True)
+        except OSError as error:
+            if not self._progress.has_failed_to_delete:
+                self._warn(
+                    f"The decision in {path} was applied, but its file cannot be deleted ({_cause(error)}). "
+                    "It will not be applied again. Let the server's user write to that folder."
+                )
+            self._progress.has_failed_to_delete = True
+            return False
+        return True
+
+    def _remove_partial_files(self) -> None:
+        if not self._progress.has_removed_partial_files:
+            remove_partial_files(self._folder, SAVED)
+            decisions.remove_partial_decisions(self._folder)
+            self._progress.has_removed_partial_files = True
+
+    def _warn_of_unread_reputation(self, cause: str, remedy: str) -> None:
+        self._warn(
+            f"The saved reputation cannot be read from {self._path} ({cause}). Training goes on without any bans and "
+            f"records that it holds, and it is not overwritten. {remedy}"
+        )
+
+    def _warn(self, message: str) -> None:
+        """Warn in the log and in the trail, once a round: a server catches up both before and after the training."""
+        if message not in self._progress.warnings:
+            self._progress.warnings.append(message)
+            self._log_warning(message)
+
+
+def _load(path: Path) -> ReputationState:
+    """Read a saved reputation. Raises OSError if its bytes cannot be had, and ValueError if they make no sense."""
+    content = path.read_bytes()
+    saved = Reputation()
+    try:
+        saved.load_state_dict(torch.load(io.BytesIO(content), weights_only=True))
+    except Exception as error:  # torch raises errors of many kinds for a damaged file.
+        raise ValueError(quote(str(error), 200)) from None
+    return state_of(saved)
+
+
+def _may_exist(path: Path) -> bool:
+    try:
+        path.stat()
+    except OSError as error:
+        return not isinstance(error, FileNotFoundError | NotADirectoryError)
+    return True
+
+
+def _cause(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error)

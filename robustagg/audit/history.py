@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robustagg.audit import trail
+from robustagg.audit.decisions import read_details
 from robustagg.errors import quote
 
 STATUSES = ("idle", "ok", "no reply", "banned", "differs", "rejected", "suspect")
@@ -85,11 +86,15 @@ class Message:
 
 
 class AppliedDecision(NamedTuple):
-    """A ban, vouching or pardon, with the round in which the server applied it."""
+    """A ban, vouching or pardon, with the round in which the server applied it. The rest is as in `Decision`."""
 
     round: int
     action: str
     name: str
+    id: str | None = None
+    time: str | None = None
+    user: str | None = None
+    reason: str | None = None
 
 
 @dataclass(slots=True)
@@ -133,6 +138,7 @@ class History:
         names_by_id: The latest name of each id.
         rounds: The number of every round.
         kept_rounds: The numbers of the rounds that kept the previous model.
+        gaps: The numbers of each stretch of rounds that were not written.
         decisions: The decisions that the server has applied, the oldest first.
         notes: The server's notes by their text, the latest last.
         overrides: "ban" or "vouch", by the node's name, as of the latest round.
@@ -144,6 +150,7 @@ class History:
     names_by_id: dict[str, str] = field(default_factory=dict)
     rounds: list[int] = field(default_factory=list)
     kept_rounds: list[int] = field(default_factory=list)
+    gaps: list[range] = field(default_factory=list)
     decisions: list[AppliedDecision] = field(default_factory=list)
     notes: dict[str, Message] = field(default_factory=dict)
     overrides: dict[str, str] = field(default_factory=dict)
@@ -155,6 +162,8 @@ class History:
         """Add the trail's next line."""
         round_number = line["round"]
         self.rounds.append(round_number)
+        if line.get("gap"):
+            self.gaps.append(range(round_number - line["gap"], round_number))
         self.overrides = dict(line.get("standing") or {})
         self.reputation = line.get("reputation")
         self.time = str(line.get("time", ""))
@@ -176,7 +185,9 @@ class History:
 
     def _add_decisions(self, decisions: list[dict[str, str]], round_number: int) -> None:
         for stored in decisions:
-            decision = AppliedDecision(round_number, str(stored["action"]), str(stored["name"]))
+            decision = AppliedDecision(
+                round_number, str(stored["action"]), str(stored["name"]), stored.get("id"), **read_details(stored)
+            )
             self.decisions.append(decision)
             if decision.action == "pardon" and decision.name in self.nodes:
                 node = self.nodes[decision.name]

@@ -22,7 +22,7 @@ from robustagg.audit.history import IDLE, STATUSES, History, Node, Series
 from robustagg.audit.summary import Summary
 from robustagg.audit.table import COLUMNS, Column
 from robustagg.audit.verdicts import Finding
-from robustagg.files import write_atomically
+from robustagg.files import remove_partial_files, write_atomically
 from robustagg.text import display_name, printable
 
 NAME = "report.html"
@@ -43,7 +43,8 @@ def write_page(summary: Summary) -> Path:
         OSError: If it cannot be written.
     """
     path = summary.folder / NAME
-    write_atomically(path, _render(summary).encode())
+    remove_partial_files(summary.folder, NAME)
+    write_atomically(path, _render(summary).encode(), durable=False)
     return path
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from robustagg.audit import decisions
 from robustagg.audit.groups import Group, find_groups
-from robustagg.audit.history import History, Message
+from robustagg.audit.history import AppliedDecision, History, Message
 from robustagg.audit.verdicts import VERDICTS, Finding, judge
+from robustagg.errors import list_some
 from robustagg.text import counted, display_name, printable
 
 _MAX_NOTE_LENGTH = 600
@@ -76,10 +77,9 @@ class Summary:
 
     def decisions_by_heading(self) -> dict[str, list[str]]:
         """Return the operator's decisions as lines to show, under those headings that have any."""
-        waiting = [f"{decision.action} {display_name(decision.name)}" for decision in self.waiting]
+        waiting = [_describe_decision(decision) for decision in self.waiting]
         applied = [
-            f"round {decision.round:,}: {printable(decision.action)} {display_name(decision.name)}"
-            for decision in reversed(self.history.decisions)
+            f"round {decision.round:,}: {_describe_decision(decision)}" for decision in reversed(self.history.decisions)
         ]
         sections = {
             "Waiting for the server's next round": waiting,
@@ -103,21 +103,50 @@ def summarise(folder: Path, history: History) -> Summary:
     nodes = list(history.nodes.values())
     findings = [judge(node, history.overrides.get(node.name)) for node in nodes]
     findings.sort(key=Finding.sort_key)
-    waiting, unreadable = decisions.waiting(folder)
+    waiting, unreadable = decisions.waiting(folder, {decision.id for decision in history.decisions})
     return Summary(
         folder=folder,
         history=history,
         findings=findings,
         groups=find_groups(nodes),
         waiting=waiting,
-        notes=_gather_notes(history, unreadable),
+        notes=[*unreadable, *_overdue_notes(history, waiting), *_gap_notes(history), *_gather_notes(history)],
     )
 
 
-def _gather_notes(history: History, unreadable_decisions: list[Path]) -> list[str]:
+def _describe_decision(decision: decisions.Decision | AppliedDecision) -> str:
+    details = decisions.describe_details(decision.time, decision.user, decision.reason)
+    return f"{printable(decision.action)} {display_name(decision.name)}{details}"
+
+
+def _overdue_notes(history: History, waiting: list[decisions.Decision]) -> list[str]:
+    overdue = [decision for decision in waiting if _is_overdue(decision, history)]
+    if not overdue:
+        return []
+    listed = list_some([f"{decision.action} {display_name(decision.name)}" for decision in overdue])
+    remedy = "Let the server's user read decisions/ and its files, and see the server's log."
+    if history.reputation is None:
+        remedy = "Run the server with reputation=."
+    return [f"Not applied, and still waiting although rounds have passed: {listed}. {remedy}"]
+
+
+def _is_overdue(decision: decisions.Decision, history: History) -> bool:
+    if decision.after_round is None:  # An earlier release left it.
+        return decision.time is not None and decision.time < history.time
+    # The round that was under way may have looked for decisions already.
+    return history.rounds[-1] > decision.after_round + 1
+
+
+def _gap_notes(history: History) -> list[str]:
+    if not history.gaps:
+        return []
+    missing = counted(sum(len(gap) for gap in history.gaps), "round")
+    stretches = [Message("", gap.start, gap.stop - 1, len(gap)).when() for gap in reversed(history.gaps)]
+    return [f"The trail has a gap: {missing} could not be written ({list_some(stretches)})."]
+
+
+def _gather_notes(history: History) -> list[str]:
     notes = []
-    for path in unreadable_decisions:
-        notes.append(printable(f"The decision in {path} cannot be read. Delete it, and make it again."))
     rounds = history.kept_rounds
     if rounds:
         kept = Message("The previous model was kept", rounds[0], rounds[-1], len(rounds))

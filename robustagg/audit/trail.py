@@ -5,24 +5,29 @@ A line that a kill or a full disk cut short is skipped in reading, and removed b
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any
 
-FORMAT = 1
+from robustagg.files import sync_file, sync_folder
+
+FORMAT = 2
 NAME = "rounds.jsonl"
 _BLOCK_BYTES = 65_536
 
 
-def append(folder: Path, content: dict[str, Any]) -> None:
-    """Add a round to the trail, with its format, number and time.
+def append(folder: Path, content: dict[str, Any], gap: int = 0) -> None:
+    """Add a round to the trail, with its format, number and time, and wait until it is on the disk.
 
-    The number follows on from the last whole line, so a resumed run continues the same history.
+    The number follows on from the last whole line, so a resumed run continues the same history. Rounds that were not
+    written keep their numbers, and the line after them has their count as its "gap".
 
     Args:
         folder: The audit's folder, which must exist.
         content: The rest of the line. Its "nodes" are a list with an entry for each node.
+        gap: How many rounds the caller has failed to write since the last line.
 
     Raises:
         OSError: If the trail cannot be written.
@@ -30,10 +35,42 @@ def append(folder: Path, content: dict[str, Any]) -> None:
     """
     path = folder / NAME
     with path.open("a+b") as file:
-        header = {"format": FORMAT, "round": _last_round(file, path) + 1, "time": now()}
+        previous = _last_record(file, path)
+        if not previous:
+            sync_folder(folder)  # The file may be new.
+        gap = max(gap, _rounds_between(previous, content))
+        header = {"format": FORMAT, "round": previous.get("round", 0) + gap + 1, "time": now()}
+        if gap:
+            header["gap"] = gap
         line = json.dumps(header | content, allow_nan=False)
         _repair_end(file, path)
-        file.write(line.encode() + b"\n")
+        _write_line(file, line)
+
+
+def latest(folder: Path) -> dict[str, Any]:
+    """Return the trail's last whole round, or an empty dictionary if there is none. It raises as `read` does."""
+    path = folder / NAME
+    try:
+        with path.open("rb") as file:
+            return _last_record(file, path)
+    except FileNotFoundError:
+        return {}
+
+
+def find_decisions(folder: Path, ids: Collection[str]) -> set[str]:
+    """Return those of these decisions' ids that the trail has recorded. It raises as `read` does."""
+    path = folder / NAME
+    if not ids or not path.exists():
+        return set()
+    recorded: set[str] = set()
+    with path.open("rb") as file:
+        for line in file:
+            if b'"decisions": [{' not in line:
+                continue  # Few lines have any, and parsing a long trail would hold up the round.
+            record = _parse(line, path)
+            if record is not None:
+                recorded.update(decision.get("id") for decision in record["decisions"])
+    return recorded.intersection(ids)
 
 
 def read(folder: Path) -> Iterator[dict[str, Any]]:
@@ -63,20 +100,39 @@ def _parse(line: bytes, path: Path) -> dict[str, Any] | None:
         version = record["format"]
     except (ValueError, KeyError, TypeError):
         return None
-    if version != FORMAT:
-        raise ValueError(f"{path} has format {version!r}, and this robustagg reads {FORMAT}; upgrade it")
+    if version not in range(1, FORMAT + 1):
+        raise ValueError(f"{path} has format {version!r}, and this robustagg reads up to {FORMAT}; upgrade it")
     if isinstance(record.get("round"), int) and isinstance(record.get("nodes"), list):
         return record
     return None
 
 
-def _last_round(file: IO[bytes], path: Path) -> int:
-    """Return the number of the last whole round, or 0 if there is none."""
+def _last_record(file: IO[bytes], path: Path) -> dict[str, Any]:
     for line in _lines_backwards(file):
         record = _parse(line, path)
         if record is not None:
-            return record["round"]
-    return 0
+            return record
+    return {}
+
+
+def _rounds_between(previous: dict[str, Any], following: dict[str, Any]) -> int:
+    """Return how many rounds the reputation learnt from between two lines. This shows a gap even after a restart."""
+    before = previous.get("reputation_rounds")
+    after = following.get("reputation_rounds")
+    if before is None or after is None:
+        return 0
+    return max(after - before - 1, 0)
+
+
+def _write_line(file: IO[bytes], line: str) -> None:
+    size = file.seek(0, os.SEEK_END)
+    try:
+        file.write(line.encode() + b"\n")
+        sync_file(file)
+    except OSError:
+        with suppress(OSError):
+            file.truncate(size)  # The caller counts this round as not written, and records its decisions again.
+        raise
 
 
 def _repair_end(file: IO[bytes], path: Path) -> None:

@@ -82,12 +82,12 @@ class Aggregator(PicklesByStableName):
         self.deltas.observe_global_model(model.tensors)
         for choice in self.options.coordinatewise or ():
             find_entries(choice, list(model.layout.specs), required=is_first)
-        sync_with_audit(self.options)
+        sync_with_audit(self.options, self.log.info)
         return global_model
 
     def aggregate_training(self, inputs: RoundInputs) -> RoundResult:
         """Aggregate a training round. The result has no model if too few of the replies are usable."""
-        sync_with_audit(self.options)
+        sync_with_audit(self.options, self.log.info)
         participants = self._identify_clients(inputs)
         try:
             round = self._validate(participants, inputs)

@@ -14,21 +14,24 @@ saves both, and `interface.py` is the public class.
 
 from robustagg.reputation.features import MeasuredUpdates
 from robustagg.reputation.interface import Reputation, state_of
-from robustagg.reputation.overrides import Action
+from robustagg.reputation.overrides import Action, Decision, new_decision_id
 from robustagg.reputation.reasons import Verdict
 from robustagg.reputation.rule import WeightedMean, weigh_clients
-from robustagg.reputation.state import ReputationState, StateUpdate
+from robustagg.reputation.state import AuditProgress, ReputationState, StateUpdate
 from robustagg.reputation.statistics import MOST_CLIENTS
 
 __all__ = [
     "MOST_CLIENTS",
     "Action",
+    "AuditProgress",
+    "Decision",
     "MeasuredUpdates",
     "Reputation",
     "ReputationState",
     "StateUpdate",
     "Verdict",
     "WeightedMean",
+    "new_decision_id",
     "state_of",
     "weigh_clients",
 ]

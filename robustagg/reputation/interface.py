@@ -93,15 +93,13 @@ class Reputation(PicklesByStableName):
         Raises:
             ValueError: If `state` is damaged, or comes from a later release. The memory then stays as it was.
         """
-        statistics, overrides = storage.from_state_dict(state)
-        self._state = ReputationState(self._state.strict, statistics, overrides, just_restored=True)
+        self._state = _restore(state, self._state.strict, "a state dict")
 
     def __getstate__(self) -> dict[str, Any]:
         state = self._state
         return {
             **storage.to_state_dict(state.statistics, state.overrides),
             "strict": state.strict,
-            "pending": list(state.overrides.pending),
             "attributes": {name: value for name, value in vars(self).items() if name != "_state"},
         }
 
@@ -109,8 +107,12 @@ class Reputation(PicklesByStableName):
         if "format" not in pickled:
             pickled = upgrade_reputation(pickled)  # A user's subclass, as version 0.2 or 0.3 pickled it.
         vars(self).update(pickled["attributes"])
-        self._state = ReputationState(pickled["strict"], *storage.from_state_dict(pickled), just_restored=True)
-        self._state.overrides.pending = list(pickled["pending"])
+        self._state = _restore(pickled, pickled["strict"], "a pickle")
+
+
+def _restore(stored: Mapping[str, Any], strict: bool, source: str) -> ReputationState:
+    statistics, overrides = storage.from_state_dict(stored)
+    return ReputationState(strict, statistics, overrides, just_restored=True, restored_from=[source])
 
 
 def state_of(reputation: Reputation) -> ReputationState:

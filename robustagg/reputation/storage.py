@@ -12,7 +12,7 @@ import torch
 
 from robustagg.errors import quote
 from robustagg.passes import Choice
-from robustagg.reputation.overrides import Overrides
+from robustagg.reputation.overrides import Decision, Overrides
 from robustagg.reputation.reasons import SUSPECT_PROBABILITY
 from robustagg.reputation.sign_flip import LOG_ODDS_LIMITS
 from robustagg.reputation.sketches import Sketch, SketchHistory
@@ -36,6 +36,11 @@ def to_state_dict(statistics: Statistics, overrides: Overrides) -> dict[str, Any
         "sketches": _write_sketches(statistics.sketches),
         "standing": dict(overrides.by_client),
         "names": dict(overrides.names),
+        "decisions": {
+            "latest": [decision.stored() for decision in overrides.latest],
+            "pending": [decision.stored() for decision in overrides.pending],
+            "file_ids": sorted(overrides.file_ids),
+        },
     }
 
 
@@ -66,7 +71,19 @@ def from_state_dict(state: Mapping[str, Any]) -> tuple[Statistics, Overrides]:
 def _read_overrides(state: Mapping[str, Any], version: int) -> Overrides:
     if version == 1:
         return Overrides()
-    return Overrides(dict(state["standing"]), dict(state["names"]))
+    overrides = Overrides(dict(state["standing"]), dict(state["names"]))
+    if "decisions" in state:
+        decisions = state["decisions"]
+        overrides.latest.extend(Decision(**stored) for stored in decisions["latest"])
+        overrides.pending.extend(Decision(**stored) for stored in decisions["pending"])
+        overrides.file_ids.update(decisions["file_ids"])
+
+    # Only a pickle of format 2 has these. They get the same ids at every load, so that a restart repeats none.
+    for index, (action, name) in enumerate(state.get("pending", ())):
+        decision = Decision(action, name, f"{0:020}-{state['rounds']}-{index:05}-{action}-{name}")
+        overrides.latest.append(decision)
+        overrides.pending.append(decision)
+    return overrides
 
 
 def _read_statistics(state: Mapping[str, Any], version: int) -> Statistics:

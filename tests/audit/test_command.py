@@ -179,7 +179,7 @@ def test_a_torn_last_line_is_passed_over(tmp_path, audit):
     [
         (None, "has no rounds.jsonl"),
         ('{"form', "no whole round yet"),
-        ('{"format": 2}', "upgrade"),
+        ('{"format": 3}', "upgrade"),
         ('{"format": 1, "round": 7, "nodes": [{}]}', "round 7 in"),
     ],
 )
@@ -244,7 +244,7 @@ def test_decisions_are_left_in_order_by_name_or_id(tmp_path, audit):
     write_trail(tmp_path, {"a": "o", "b": "o"}, lambda name, _: {"node": ids[name]})
     assert "next round: ban b" in audit("--pardon", "a", "--ban", "98", "--vouch", "a")
     assert waiting_decisions(tmp_path) == [("pardon", "a"), ("ban", "b"), ("vouch", "a")]
-    assert "next round:\n  pardon a\n  ban b\n  vouch a" in audit()
+    assert re.search(r"next round:\n  pardon a .*\n  ban b .*\n  vouch a ", audit())
 
 
 @pytest.mark.parametrize("typed", ["Karolinksa", "KAROLINSKA", "karo"])

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -89,11 +90,9 @@ def test_decisions_are_taken_up_once_and_recorded(tmp_path):
     assert list(task.round(audit=tmp_path).rejected) == [3]
     task.reputation = Reputation()
     assert list(task.round(audit=tmp_path).rejected) == [3]
-    assert [line["decisions"] for line in read_lines(tmp_path)] == [
-        [],
-        [{"action": "vouch", "name": "4"}, {"action": "ban", "name": "3"}],
-        [],
-    ]
+    first, second, third = [line["decisions"] for line in read_lines(tmp_path)]
+    assert first == third == []
+    assert [(decision["action"], decision["name"]) for decision in second] == [("vouch", "4"), ("ban", "3")]
     assert decisions.waiting(tmp_path) == ([], [])
 
 
@@ -104,7 +103,7 @@ def test_a_full_disk_warns_and_loses_no_decision(tmp_path, monkeypatch):
     task = Quadratics()
     task.round(audit=tmp_path)
     decisions.leave(tmp_path, "ban", "3")
-    monkeypatch.setattr(Path, "write_bytes", full)
+    monkeypatch.setattr(os, "fsync", full)
     with pytest.warns(RuntimeWarning, match="No space left"):
         assert list(task.round(audit=tmp_path).rejected) == [3]
     monkeypatch.undo()

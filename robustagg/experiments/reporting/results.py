@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from robustagg.files import write_atomically
+from robustagg.files import remove_partial_files, write_atomically
 
 _INDEX_FILE = "experiment.json"
 _INDEX_FORMAT = 1
@@ -108,6 +108,8 @@ class RunStore:
         # Reading raises on a newer release's index, which must not be overwritten.
         _read_json(path, _INDEX_FORMAT)
         _write_json(path, {"format": _INDEX_FORMAT, "settings": settings, "cells": entries})
+        remove_partial_files(self.folder, _INDEX_FILE)
+        remove_partial_files(self.folder / "runs", "*.json")
 
     def _run_path(self, key: str) -> Path:
         return self.folder / "runs" / f"{key}.json"
@@ -169,4 +171,5 @@ def _read_json(path: Path, latest_format: int) -> dict[str, Any] | None:
 def _write_json(path: Path, content: dict[str, Any]) -> None:
     """Write a file atomically, so that a killed process leaves all of it or none of it."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, json.dumps(content).encode())
+    # What a power cut tears counts as missing and is made again, so there is no need to wait for the disk.
+    write_atomically(path, json.dumps(content).encode(), durable=False)
