@@ -57,7 +57,7 @@ def record(
         about: Further keys for the round's line, with "notes" among them.
         warn: Is told of whatever could not be written.
     """
-    line = about | {"reputation": None, "decisions": [], "standing": {}}
+    line: dict[str, Any] = about | {"reputation": None, "decisions": [], "standing": {}}
     if reputation is None:
         _append_round(folder, line, entries, warn)
         return
