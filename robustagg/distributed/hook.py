@@ -16,11 +16,13 @@ from robustagg.distributed.communication import Communicator
 from robustagg.distributed.reduction import GroupResult, read_rank_input, reduce_tensor, write_back
 from robustagg.distributed.slices import RankInput, SpanGroup
 from robustagg.errors import TooFewUpdates
+from robustagg.options import Options
 
 _HOOK_CHANNEL = 1
 """Keeps the messages of the hook's thread apart from those of an `all_reduce_median` on the main thread."""
 
 _PREFIX_LENGTH = 64
+_NEED_HISTORY = ("reputation", "reference", "audit")
 
 
 def median_hook(
@@ -49,7 +51,7 @@ def median_hook(
 
     Raises:
         TypeError, ValueError: From `backward()` on every rank, if `state` is wrong on any, or differs between them. It
-            may not hold `reputation` or `audit`, since DDP changes the buckets between steps.
+            may not hold `reputation`, `reference` or `audit`, since DDP changes the buckets between steps.
 
     Example:
         In a script that `torchrun` starts:
@@ -150,6 +152,7 @@ def _reduce_bucket(arguments: dict[str, Any], buffer: Tensor, sizes: Sequence[in
 
     def prepare() -> RankInput:
         _check_hook_options(options)
+        options.pop("reference", None)  # It can only be None by now.
         rank_input = read_rank_input(communicator, dense, weights, origin, options)
         return rank_input._replace(votes=votes)
 
@@ -164,12 +167,16 @@ def _reduce_bucket(arguments: dict[str, Any], buffer: Tensor, sizes: Sequence[in
 
 
 def _check_hook_options(options: Mapping[str, Any]) -> None:
-    keeps_history = options.get("reputation") is not None or options.get("audit") is not None
+    keeps_history = any(options.get(name) is not None for name in _NEED_HISTORY)
     if keeps_history or options.get("groups") not in (None, "entries"):
         raise ValueError(
-            'the hook takes no reputation or audit, and no groups but "entries", since DDP chooses and changes the '
-            "buckets; call all_reduce_median on all the gradients in one tensor"
+            'the hook takes no reputation or audit, no reference, and no groups but "entries", since DDP chooses and '
+            "changes the buckets; call all_reduce_median on all the gradients in one tensor"
         )
+    known = ["group", "weights", "origin", *(name for name in Options.defaults() if name not in _NEED_HISTORY)]
+    unknown = options.keys() - {*known, *_NEED_HISTORY}
+    if unknown:
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}; the hook's options are {', '.join(known)}")
 
 
 def _consecutive_spans(sizes: Sequence[int]) -> list[range]:

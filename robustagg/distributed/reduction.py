@@ -86,7 +86,7 @@ def all_reduce_median(
             max_steps: Stop after this many steps, converged or not.
             graph: Solve on an emulated peer graph. It does not change which ranks exchange messages.
             mixing: How the peers of `graph` weigh their neighbours.
-            groups, coordinatewise: These have no effect, since the tensor is a single entry.
+            groups, coordinatewise: These only bring a warning, since the tensor is a single entry.
 
     Returns:
         An `Aggregation` whose `value` is `tensor` itself. A client's index in it is its rank in the group.
@@ -110,6 +110,11 @@ def all_reduce_median(
 
     def prepare() -> RankInput:
         rank_input = read_rank_input(communicator, tensor, weights, origin, options)
+        if rank_input.options.groups is not None or rank_input.options.coordinatewise:
+            rank_input.options.warn(
+                "all_reduce_median ignores groups and coordinatewise, since its tensor is a single entry. Call it once "
+                "for each group, or use aggregate_shards."
+            )
         usable_reference = _read_reference(reference, rank_input, tensor.shape)
         sync_with_audit(rank_input.options)
         banned_ranks = banned_indices(rank_input.options, range(communicator.size))

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.errors import quote
+from robustagg.errors import UnusableUpdate, quote
+from robustagg.inputs.arrays import read_array, readable
 
 _NOT_SEQUENCES = (Mapping, set, str, bytes)
 """These can be iterated over, but what comes out is not one item for each client, in order."""
@@ -30,6 +31,8 @@ def read_weights(weights: Any, count: int) -> Tensor:
     """
     if weights is None:
         return torch.ones(count, dtype=torch.float64, device="cpu")
+    if isinstance(weights, Tensor):
+        weights = _as_plain_tensor(weights)
     try:
         values = _as_float64(weights)
     except (TypeError, ValueError, OverflowError, RuntimeError):
@@ -75,6 +78,17 @@ def read_ids(ids: Any, count: int) -> list[Hashable] | None:
     if len(client_ids) != count:
         raise ValueError(f"{rule}, got {len(client_ids)}")
     return client_ids
+
+
+def _as_plain_tensor(weights: Tensor) -> Tensor:
+    """Return the values of a sparse, masked or otherwise unusual tensor as a dense one."""
+    try:
+        tensor, spec = read_array(weights)
+        if spec.is_complex:
+            return weights
+        return readable(tensor, spec)
+    except UnusableUpdate as fault:
+        raise TypeError(f"weights must be a sequence of real numbers, but this tensor {fault}") from None
 
 
 def _as_float64(weights: Any) -> Tensor:

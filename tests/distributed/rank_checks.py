@@ -398,6 +398,20 @@ def check_a_hooks_error_reaches_every_rank(rank, size):
         model(torch.ones(5)).backward()
 
 
+def check_options_that_do_not_apply(rank, size):
+    for option in ({"groups": "entries"}, {"coordinatewise": [0]}):
+        with pytest.warns(RuntimeWarning, match="ignores groups and coordinatewise"):
+            all_reduce_median(torch.ones(9), **option)
+
+    model = with_hook(nn.Linear(5, 1), {"reference": torch.ones(6)})
+    with pytest.raises(ValueError, match="no reference"):
+        model(torch.ones(5)).backward()
+    model = with_hook(nn.Linear(5, 1), {"tolerance": 1})
+    with pytest.raises(TypeError, match="the hook's options are") as caught:
+        model(torch.ones(5)).backward()
+    assert "reference" not in str(caught.value)
+
+
 CHECKS = [function for name, function in list(globals().items()) if name.startswith("check_")]
 
 
