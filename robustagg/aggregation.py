@@ -8,12 +8,15 @@ from typing import Any
 import torch
 
 from robustagg import autograd
+from robustagg.dominant_entries import note_dominant_entries, with_dominant_as_statistics
 from robustagg.inputs.containers import unpack
 from robustagg.inputs.reference import with_reference
 from robustagg.inputs.screening import screen
 from robustagg.options import Options, shows_options
 from robustagg.pipeline import aggregate_batch, banned_indices, commit, sync_with_audit
 from robustagg.report import Aggregation, warn_of_trouble
+from robustagg.reputation import state_of
+from robustagg.weak_rounds import warn_of_weak_call
 
 
 @shows_options(Options.defaults())
@@ -50,7 +53,7 @@ def aggregate(
         pre: Steps before the median, in order: `AdaptiveClipping`, `SpectralFiltering`, `NearestNeighborMixing`,
             `Bucketing`.
         coordinatewise: Keys or positions of the entries that take the coordinate-wise median, in place of the
-            BatchNorm statistics that are found by default. Integer and bool entries always do.
+            statistics that are found by default. Integer and bool entries always do.
         groups: "entries", or a function from an entry's key to a label. Each group gets its own median.
         reputation: A `Reputation` to use and update. The result is then a mean of the clients that have earned trust,
             within three spreads of the median, or else a short step if most of the round looks faulty. Whole models
@@ -63,6 +66,10 @@ def aggregate(
     Raises:
         TypeError: If an argument has the wrong type, or a keyword is unknown.
         ValueError: If an argument has a wrong value, no update is usable, or no majority shares its keys and shapes.
+
+    Warns:
+        RuntimeWarning: If a few entries dwarf the rest, if rejections or weights leave little protection, or if the
+            result equals the origin.
 
     Example:
         >>> import torch
@@ -78,9 +85,11 @@ def aggregate(
     if reference is not None:
         checked.require_reputation("reference")
     sync_with_audit(checked)
+    state = state_of(checked.reputation) if checked.reputation else None
 
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
         batch = screen(updates, weights, origin, checked.coordinatewise, ids, partial(banned_indices, checked))
+        batch = with_dominant_as_statistics(batch, checked, state)
         if reference is not None:
             batch = with_reference(batch, partial(unpack, reference), checked.warn)
     if differentiable:
@@ -88,7 +97,14 @@ def aggregate(
 
     outputs = batch.allocate()
     result = aggregate_batch(batch, outputs, checked)
-    commit(result, checked)
+    notes: list[str] = []
+    if note_dominant_entries(batch, result, checked, state, notes.append):
+        batch = with_dominant_as_statistics(batch, checked, state)
+        result = aggregate_batch(batch, outputs, checked)
+    commit(result, checked, notes=notes)
+    for note in notes:
+        checked.warn(note)
+    warn_of_weak_call(batch, outputs, result.aggregation, checked)
 
     if differentiable:
         outputs = autograd.attach(batch.without(result.aggregation.rejected), result.groups, outputs, weights)
@@ -123,6 +139,7 @@ def geometric_median(
     Warns:
         RejectedUpdateWarning: If an update was left out.
         ConvergenceWarning: If the solver stopped short.
+        RuntimeWarning: As for `aggregate`.
 
     Example:
         >>> import torch

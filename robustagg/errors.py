@@ -34,7 +34,7 @@ class TooFewUpdates(ValueError):
 
 
 def warn_at_run_time(message: str) -> None:
-    """Give a RuntimeWarning. It is for trouble that costs a round its reference or its record, but not its result."""
+    """Give a RuntimeWarning. It is for trouble that weakens a round, but does not cost it its result."""
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 

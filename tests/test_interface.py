@@ -41,6 +41,7 @@ LAYERS = [
     ["flower", "distributed", "nvflare"],
     ["__init__", "federation"],
     ["aggregation"],
+    ["dominant_entries", "weak_rounds"],
     ["pipeline"],
     ["audit", "autograd", "coefficients"],
     ["options"],

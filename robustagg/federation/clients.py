@@ -3,6 +3,7 @@
 A client has an id, which the framework gives it, and an index, which is its place in this round's results.
 """
 
+from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -52,9 +53,10 @@ class ClientResult:
             update = read()
         except UnusableUpdate as fault:
             return self.rejected_for(str(fault))
+        result = replace(self, update=update)
         if not update.tensors:
-            return self.rejected_for("holds no array of numbers")
-        return replace(self, update=update)
+            return result.rejected_for("holds no array of numbers")
+        return result
 
     def rejected_for(self, reason: str | None) -> "ClientResult":
         """Return this result as rejected, unless `reason` is None. An earlier reason stands."""
@@ -134,7 +136,31 @@ def match_replies(
         missing_ids = []
 
     missing_ids += [reply.id for reply in replies if reply.is_unreachable and reply.id is not None]
-    return [reply for reply in replies if not reply.is_unreachable], missing_ids
+    replies = [reply for reply in replies if not reply.is_unreachable]
+    return _reject_repeats(replies, sampled_ids), missing_ids
+
+
+def _reject_repeats(replies: list[ClientResult], sampled_ids: Sequence[Hashable]) -> list[ClientResult]:
+    """Put one rejected result in place of all the replies of a client that has several.
+
+    It would otherwise have several votes, and nothing says which reply is its latest.
+    """
+    counts = Counter(reply.id for reply in replies)
+    if len(counts) == 1 and replies[0].id not in sampled_ids:
+        return replies  # Replies that were built by hand often share one id, which then means nothing.
+    results = []
+    seen = set()
+    for reply in replies:
+        if reply.id is None or counts[reply.id] == 1:
+            results.append(reply)
+        elif reply.id not in seen:
+            seen.add(reply.id)
+            rejection = (
+                f"is one of {counts[reply.id]} from the same client in this round, which would give it more than one "
+                "vote. If you buffer replies, keep only each client's latest"
+            )
+            results.append(replace(reply, rejection=rejection))
+    return results
 
 
 def _attribute_errors(errors: Sequence[ClientResult], client_ids: Sequence[Hashable]) -> list[ClientResult]:

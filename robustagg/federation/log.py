@@ -13,11 +13,11 @@ from logging import Logger
 from robustagg.errors import BANNED, list_some, quote
 from robustagg.federation.client_weights import num_examples
 from robustagg.federation.clients import Participants
-from robustagg.federation.validation import FEWEST_FOR_ROBUSTNESS
 from robustagg.inputs.layout import TensorSpecs
 from robustagg.options import ServerOptions
 from robustagg.report import Aggregation, RoundReport
 from robustagg.text import align
+from robustagg.weak_rounds import SOLE_INFLUENCE, warn_if_f_is_used_up, warn_if_too_few_are_left, warn_of_sole_influence
 
 _MOST_LINES = 30
 """The most clients that the table, or a round's lines on lost trust, list."""
@@ -68,8 +68,7 @@ def log_replies(log: ServerLog, stage: str, participants: Participants) -> None:
     banned_ids = participants.banned_ids
     if banned_ids:
         log.info("\t> Left out %d banned node(s): %s", len(banned_ids), _list_labels(banned_ids, participants))
-    if 0 < num_accepted < min(FEWEST_FOR_ROBUSTNESS, num_replies + len(missing_ids)):
-        log.warn("%s: With fewer than three usable replies, any one can steer the result.", stage)
+    warn_if_too_few_are_left(log.warn, stage, num_accepted, num_replies + len(missing_ids))
 
 
 def log_suspects_and_idle(log: ServerLog, participants: Participants, report: RoundReport) -> None:
@@ -247,8 +246,7 @@ def warn_of_weak_round(
     if not aggregation.converged:
         log.warn("The solver stopped at residual %.2g after %d steps.", aggregation.residual, aggregation.steps)
     known_faulty = sum(not result.is_error for result in participants.rejected)
-    if any(0 < getattr(step, "f", 0) <= known_faulty for step in options.pre):
-        log.warn("%d rejected replies use up f, so `pre` expects no further faulty client.", known_faulty)
+    warn_if_f_is_used_up(log.warn, options, known_faulty)
     if not (options.reputation or participants.idle_ids):
         _warn_of_sole_influence(log, participants, report)
     if options.client_weights == "uniform":
@@ -260,13 +258,8 @@ def _warn_of_sole_influence(log: ServerLog, participants: Participants, report: 
     if len(accepted_ids) < 2:
         return
     leader = max(accepted_ids, key=report.influence.__getitem__)
-    if report.influence[leader] > 1 - 1e-9:
-        log.warn_once(
-            "The median is simply the model of node %s, and the others had no part in it. That happens when one "
-            "node holds half of the weight, or lies between the others. To learn from all, add "
-            "reputation=Reputation().",
-            participants.label(leader),
-        )
+    if report.influence[leader] > SOLE_INFLUENCE:
+        warn_of_sole_influence(log.warn_once, participants.label(leader))
 
 
 def _warn_of_large_clients(log: ServerLog, participants: Participants, report: RoundReport) -> None:

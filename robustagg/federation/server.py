@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from robustagg.dominant_entries import note_dominant_entries, with_dominant_as_statistics
 from robustagg.errors import TooFewUpdates
 from robustagg.federation.client_weights import count_fault
 from robustagg.federation.clients import Participants, match_replies
@@ -29,7 +30,7 @@ from robustagg.federation.reference import train_reference
 from robustagg.federation.reports import audit_entries, audit_entries_for_kept_model, round_report
 from robustagg.federation.round_data import RoundInputs, RoundResult
 from robustagg.federation.serialisation import options_from_state, options_to_state
-from robustagg.federation.validation import GlobalModel, as_global_model, check_quorum, validate
+from robustagg.federation.validation import GlobalModel, as_global_model, check_quorum, explain_shortage, validate
 from robustagg.inputs.containers import Key, Update
 from robustagg.inputs.statistics import find_entries
 from robustagg.options import ServerOptions
@@ -61,7 +62,7 @@ class Aggregator(PicklesByStableName):
         self.deltas = DeltaDetector()
         self.last_round = RoundReport()
         self._statistics = ClientStatistics()
-        self._state_for_names = ReputationState()  # It holds the names if there is no reputation to do so.
+        self._state_for_names = ReputationState()  # Without a reputation, it holds the names and dominant entries.
         self._notes: list[str] = []  # For the audit's next line.
         self._has_seen_model = False
         self._fixed_graph_size = None
@@ -92,8 +93,7 @@ class Aggregator(PicklesByStableName):
         try:
             round = self._validate(participants, inputs)
             outputs = allocate_outputs(round.batch, inputs.allocate)
-            result = aggregate_batch(round.weighted_batch(round.abstaining), outputs, round.options)
-            check_quorum(participants, result.aggregation.rejected, round.options)
+            round, result = self._aggregate(round, outputs)
             result = apply_guards(result, outputs, round)
         except TooFewUpdates as shortage:
             return self._keep_previous_model(shortage, participants, inputs)
@@ -120,11 +120,15 @@ class Aggregator(PicklesByStableName):
         """Log how each client has fared since the last such table. An adapter calls this when a run ends."""
         self._statistics.log_table(self.log)
 
+    @property
+    def _lasting_state(self) -> ReputationState:
+        return state_of(self.options.reputation) if self.options.reputation else self._state_for_names
+
     def _identify_clients(self, inputs: RoundInputs) -> Participants:
         """Find who did not reply, name the clients, leave out the banned, and check the claimed numbers of examples."""
         replies, missing_ids = match_replies(inputs.replies, inputs.sampled_ids)
 
-        state = state_of(self.options.reputation) if self.options.reputation else self._state_for_names
+        state = self._lasting_state
         for note in self.names.resolve(state, replies, [*inputs.sampled_ids, *inputs.connected_ids]):
             self.log.warn(note)
             self._notes.append(note)
@@ -147,6 +151,7 @@ class Aggregator(PicklesByStableName):
         """Reject the updates that do not fit, and settle what the others mean. Raises TooFewUpdates."""
         options = self._options_for(inputs)
         batch = validate(participants, inputs.global_model, options)
+        batch = with_dominant_as_statistics(batch, options, self._lasting_state)
         self.deltas.observe_updates(batch)
         options = self._without_unfit_graph(options, batch.total)
         # The quorum is checked here too, to spare a hopeless round the reference and the passes.
@@ -158,6 +163,23 @@ class Aggregator(PicklesByStableName):
         sent = batch.origin
         batch = replace(batch, origin={} if sends_deltas else sent, reference=reference)
         return ValidatedRound(participants, batch, sent, idle, options)
+
+    def _aggregate(self, round: ValidatedRound, outputs: dict[Key, Tensor]) -> tuple[ValidatedRound, BatchResult]:
+        """Aggregate into `outputs`, and do it again if some entries prove to be statistics. Raises TooFewUpdates."""
+        options = round.options
+        batch = round.weighted_batch(round.abstaining)
+        result = aggregate_batch(batch, outputs, options)
+        check_quorum(round.participants, result.aggregation.rejected, options)
+        if note_dominant_entries(batch, result, options, self._lasting_state, self._note_once):
+            round = replace(round, batch=with_dominant_as_statistics(round.batch, options, self._lasting_state))
+            result = aggregate_batch(round.weighted_batch(round.abstaining), outputs, options)
+        return round, result
+
+    def _note_once(self, note: str) -> None:
+        """Put a warning in the log and in the audit, unless it has been given before."""
+        if note not in self.log.warnings_given:
+            self.log.warn_once(note)
+            self._notes.append(note)
 
     def _options_for(self, inputs: RoundInputs) -> ServerOptions:
         """Return the options that apply. Under secure aggregation there are no single updates to defend or to audit."""
@@ -191,9 +213,10 @@ class Aggregator(PicklesByStableName):
     def _keep_previous_model(
         self, shortage: TooFewUpdates, participants: Participants, inputs: RoundInputs
     ) -> RoundResult:
-        self.log.warn("Keeping the previous model: %s", shortage)
+        reason = explain_shortage(shortage, participants)
+        self.log.warn("Keeping the previous model: %s", reason)
         participants = participants.with_rejections(shortage.rejected)
-        entries = audit_entries_for_kept_model(participants, str(shortage))
+        entries = audit_entries_for_kept_model(participants, reason)
         record_round(entries, self._options_for(inputs), inputs.number, self._take_notes())
         return RoundResult(participants.accepted, self._report(None, participants, inputs))
 
@@ -243,6 +266,7 @@ class Aggregator(PicklesByStableName):
             "logger": self.log.logger.name,
             "warnings_given": self.log.warnings_given,
             "names": self._state_for_names.overrides.names,
+            "dominant_entries": self._state_for_names.statistics.dominant_entries,
             "noted_names": self.names.noted,
             "notes": self._notes,
             "has_seen_model": self._has_seen_model,
@@ -263,6 +287,7 @@ class Aggregator(PicklesByStableName):
         Aggregator.__init__(self, options_from_state(state["options"]), logging.getLogger(state["logger"]))
         self.log.warnings_given = state["warnings_given"]
         self._state_for_names.overrides.names = state["names"]
+        self._state_for_names.statistics.dominant_entries = set(state.get("dominant_entries", ()))
         self.names.noted = state["noted_names"]
         self._notes = state["notes"]
         self._has_seen_model = state["has_seen_model"]

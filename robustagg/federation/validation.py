@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from robustagg.errors import TooFewUpdates
@@ -18,12 +17,11 @@ from robustagg.inputs.batch import UpdateBatch, require_usable
 from robustagg.inputs.containers import Key, Layout, Update
 from robustagg.inputs.layout import TensorSpecs, majority_slots, vote_layout
 from robustagg.inputs.screening import enrol, hold_to, require_majority
-from robustagg.inputs.statistics import Chosen, find_entries, is_counter_name, statistic_keys
+from robustagg.inputs.statistics import Chosen, find_entries, integer_parameters, is_counter_name, statistic_keys
+from robustagg.inputs.unsupported import SERIALISED_MODELS, holds_a_file, starts_like_a_file, unsupported_kind
 from robustagg.options import ServerOptions
 from robustagg.passes import is_finite
-
-FEWEST_FOR_ROBUSTNESS = 3
-"""Among fewer usable results, any one can steer the median."""
+from robustagg.weak_rounds import FEWEST_FOR_ROBUSTNESS
 
 
 class GlobalModel(NamedTuple):
@@ -59,8 +57,24 @@ def validate(participants: Participants, model: GlobalModel | None, options: Ser
     if not results:
         remedy = "Raise the timeout, or check them."
         raise TooFewUpdates(f"none of the {num_sampled} nodes that were asked replied. {remedy}")
+    if 2 * sum(map(_holds_serialised_model, results)) > len(results):
+        raise TooFewUpdates(SERIALISED_MODELS, dict.fromkeys(range(len(results)), "cannot be combined with the others"))
     batch = build_batch(results, model, num_sampled, options.coordinatewise)
     return replace(batch, ids=[participants.name_or_id(result.id) for result in results])
+
+
+def _holds_serialised_model(result: ClientResult) -> bool:
+    if result.update:
+        return holds_a_file(result.update)
+    return any(map(starts_like_a_file, (result.serialised or {}).values()))
+
+
+def explain_shortage(shortage: TooFewUpdates, participants: Participants) -> str:
+    """Return why a round has too few updates. If no later round could do better, that comes first."""
+    kind = unsupported_kind([result.update for result in participants.results if result.update])
+    if kind is None or kind in str(shortage):
+        return str(shortage)
+    return f"{kind} In this round, {shortage}"
 
 
 def check_quorum(participants: Participants, rejected: Mapping[int, str], options: ServerOptions) -> None:
@@ -200,21 +214,4 @@ def _statistic_keys(batch: UpdateBatch, coordinatewise: Chosen, counters: set[Ke
         # The clients may have dropped an entry that the option names, which is not the user's mistake.
         keys = list(specs)
         coordinatewise = [choice for choice in coordinatewise if find_entries(choice, keys, required=False)]
-    return statistic_keys(specs, coordinatewise, batch.sources, counters, _integer_parameters(specs))
-
-
-def _integer_parameters(specs: TensorSpecs) -> set[Key]:
-    """Return the integer arrays if they hold most of the model's numbers, as in a quantised model.
-
-    Otherwise they count or index something, and none is returned.
-    """
-    sizes = {}
-    integer_keys = set()
-    for key, spec in specs.items():
-        if spec:
-            sizes[key] = spec.size
-            if sizes[key] > 1 and not spec.dtype.is_floating_point and spec.dtype != torch.bool:
-                integer_keys.add(key)
-    if 2 * sum(sizes[key] for key in integer_keys) > sum(sizes.values()):
-        return integer_keys
-    return set()
+    return statistic_keys(specs, coordinatewise, batch.sources, counters, integer_parameters(specs))

@@ -17,6 +17,7 @@ from robustagg.inputs.batch import UpdateBatch, require_usable
 from robustagg.inputs.containers import BARE, Key, Layout, Update, name_entry, unpack
 from robustagg.inputs.layout import TensorSpecs, check_fit, majority_slots, vote_layout
 from robustagg.inputs.statistics import Chosen, statistic_keys
+from robustagg.inputs.unsupported import SERIALISED_MODELS, holds_a_file, unsupported_kind
 from robustagg.inputs.weights import read_ids, read_weights
 from robustagg.passes import Source, value_range
 
@@ -62,6 +63,8 @@ def screen(
     origin_update = None if origin is None else _read_origin(origin, convert)
     origin_layout = None if origin_update is None else origin_update.layout
     origin_tensors = {} if origin_update is None else origin_update.tensors
+    if isinstance(updates, Tensor) and updates.is_nested:
+        updates = updates.unbind()  # Its rows may differ in shape, so they are read one by one.
     if hasattr(updates, "__array__") and not isinstance(updates, Tensor | np.ndarray):
         updates = _as_numpy(updates)
 
@@ -238,7 +241,7 @@ def _list_updates(updates: Any) -> list[object]:
             "updates must be an (n, ...) array or a sequence with one item per client, "
             f"got the {type(updates).__name__} {quote(updates)}"
         )
-    if isinstance(updates, Tensor) and updates.layout != torch.strided and not updates.is_nested:
+    if isinstance(updates, Tensor) and updates.layout != torch.strided:
         updates = updates.to_dense()
     if hasattr(updates, "toarray"):  # A sparse matrix of SciPy's.
         updates = updates.toarray()
@@ -283,20 +286,31 @@ def _reject_misfits(
     updates: Mapping[int, Update], rejected: Mapping[int, str], origin: Layout | None
 ) -> tuple[dict[int, Update], dict[int, str]]:
     """Return the updates that have the right keys and shapes, and `rejected` with the others added."""
+    if 2 * sum(map(holds_a_file, updates.values())) > len(updates):
+        raise TooFewUpdates(f"updates must hold arrays of weights. {SERIALISED_MODELS}")
     rejected = dict(rejected)
     majority_specs = majority_slots([update.layout for update in updates.values()])
     if origin is None:
         fitting, misfits = hold_to(majority_specs, updates)
         rejected.update(misfits)
-        require_majority(len(fitting), len(updates), rejected, "Pass origin to say which layout is right.")
+        remedy = "Pass origin to say which layout is right."
+        require_majority(len(fitting), len(updates), rejected, remedy + _hint(updates, fitting))
     else:
         # Where the origin holds no array, the majority decides the shape.
         expected = {key: spec or majority_specs.get(key) for key, spec in origin.specs.items()}
         fitting, misfits = hold_to(expected, updates)
         for index, reason in misfits.items():
             rejected[index] = f"{reason}, going by origin"
-        require_usable(len(fitting), rejected)
+        require_usable(len(fitting), rejected, "." + _hint(updates, fitting))
     return fitting, rejected
+
+
+def _hint(updates: Mapping[int, Update], fitting: Collection[int]) -> str:
+    """Return the sentences to end an error with, if the updates are of a kind that no median can serve."""
+    if 2 * len(fitting) > len(updates):
+        return ""
+    kind = unsupported_kind(updates.values())
+    return f" {kind}" if kind else ""
 
 
 def _check_range(tensor: Tensor, spec: TensorSpec) -> None:

@@ -6,6 +6,8 @@ zero, or make a counter fractional. The coordinate-wise median keeps each value 
 
 from collections.abc import Collection, Mapping
 
+import torch
+
 from robustagg.errors import quote
 from robustagg.inputs.containers import Key
 from robustagg.inputs.layout import TensorSpecs
@@ -18,6 +20,7 @@ _BATCH_NORM_NAMES = {"running_mean", "running_var", "moving_mean", "moving_varia
 _OPTIMISER_NAMES = {"exp_avg_sq", "max_exp_avg_sq", "exp_inf", "square_avg", "acc_delta"}
 _STATISTIC_NAMES = _BATCH_NORM_NAMES | _OPTIMISER_NAMES | {"q_scale"}
 _COUNTER_NAMES = {"num_batches_tracked", "step", "iteration", "iterations", "n_averaged"}
+_PARAMETER_ENDINGS = ("weight", "bias", "kernel", "kernel:0", "bias:0")
 
 
 def statistic_keys(
@@ -55,9 +58,33 @@ def statistic_keys(
     return frozenset(statistics)
 
 
+def integer_parameters(specs: TensorSpecs) -> set[Key]:
+    """Return the integer arrays if they hold most of the model's numbers, as in a quantised model.
+
+    Otherwise they count or index something, and none is returned.
+    """
+    sizes = {}
+    integer_keys = set()
+    for key, spec in specs.items():
+        if spec:
+            sizes[key] = spec.size
+            if sizes[key] > 1 and not spec.dtype.is_floating_point and spec.dtype != torch.bool:
+                integer_keys.add(key)
+    if 2 * sum(sizes[key] for key in integer_keys) > sum(sizes.values()):
+        return integer_keys
+    return set()
+
+
 def is_counter_name(key: Key) -> bool:
     """Return whether a key ends in a usual name for a count of steps, such as `num_batches_tracked`."""
     return _last_name(key) in _COUNTER_NAMES
+
+
+def has_parameter_name(key: Key) -> bool:
+    """Return whether a key ends as torch, Keras or Flax name a layer's trained values."""
+    if isinstance(key, tuple) and key:
+        key = key[-1]
+    return isinstance(key, str) and key.endswith(_PARAMETER_ENDINGS)
 
 
 def find_entries(choice: str | int, keys: list[Key], required: bool) -> list[Key]:
@@ -86,11 +113,11 @@ def find_entries(choice: str | int, keys: list[Key], required: bool) -> list[Key
     return matches
 
 
-def _integer_keys(specs: TensorSpecs, counters: Collection[Key], integer_parameters: Collection[Key]) -> set[Key]:
+def _integer_keys(specs: TensorSpecs, counters: Collection[Key], parameters: Collection[Key]) -> set[Key]:
     """Return the entries that hold whole numbers: bools, integers, and counters that are stored as floats."""
     keys = set()
     for key, spec in specs.items():
-        if spec is None or key in integer_parameters:
+        if spec is None or key in parameters:
             continue
         is_counter = key in counters or (spec.size == 1 and is_counter_name(key))
         if is_counter or not spec.dtype.is_floating_point:

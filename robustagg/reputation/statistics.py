@@ -1,7 +1,7 @@
 """What reputation remembers from round to round: a few numbers for each client, and a few for the whole federation."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from statistics import median_high, median_low
@@ -112,6 +112,7 @@ class Statistics:
         recent_lengths: The median length of the updates in each of the recent rounds, the latest last.
         scales: What has been learnt about the federation as a whole.
         sketches: The clients' last updates.
+        dominant_entries: The keys, as text, of the entries that dwarfed the others, and are no longer measured.
     """
 
     rounds: int = 0
@@ -119,6 +120,7 @@ class Statistics:
     recent_lengths: list[float] = field(default_factory=list)
     scales: Scales = field(default_factory=Scales)
     sketches: SketchHistory = field(default_factory=SketchHistory)
+    dominant_entries: set[str] = field(default_factory=set)
 
     @property
     def usual_length(self) -> float:
@@ -153,6 +155,17 @@ class Statistics:
         n_too_many = len(self.records) - max(MOST_CLIENTS, len(update.records))
         for client in list(islice(self.records, max(n_too_many, 0))):
             del self.records[client]
+
+    def add_dominant_entries(self, keys: Iterable[str]) -> None:
+        """Remember these entries, and drop the lengths, sketches and progress that were measured with them."""
+        self.dominant_entries.update(keys)
+        self.recent_lengths = []
+        self.scales = Scales(wrong_sign_rate=self.scales.wrong_sign_rate)
+        self.sketches = SketchHistory()
+        records = Records.from_rows(list(self.records.values()))
+        zeros = np.zeros(len(self.records))
+        records = records._replace(progress=zeros, lead=zeros, first_length=zeros, similarity=zeros)
+        self.records = dict(zip(self.records, records.to_rows(), strict=True))
 
     def forget(self, text: str) -> None:
         """Drop all that is known of the client whose id has this text."""

@@ -34,6 +34,7 @@ def to_state_dict(statistics: Statistics, overrides: Overrides) -> dict[str, Any
         "lengths": list(statistics.recent_lengths),
         "scales": {name: float(value) for name, value in statistics.scales._asdict().items()},
         "sketches": _write_sketches(statistics.sketches),
+        "dominant_entries": sorted(statistics.dominant_entries),
         "standing": dict(overrides.by_client),
         "names": dict(overrides.names),
         "decisions": {
@@ -97,6 +98,7 @@ def _read_statistics(state: Mapping[str, Any], version: int) -> Statistics:
         records = Records(**columns)
         statistics.scales = Scales(**{name: float(value) for name, value in state["scales"].items()})
         statistics.sketches = _read_sketches(state["sketches"], statistics.rounds)
+        statistics.dominant_entries = set(state.get("dominant_entries", ()))
 
     if not np.isfinite(records).all() or not np.isfinite(statistics.scales).all():
         raise ValueError("it holds NaN or inf")

@@ -141,3 +141,20 @@ def test_a_callers_mistake_raises(arguments, error, message):
 def test_stopping_short_warns():
     with pytest.warns(ConvergenceWarning, match="after 1 steps"):
         geometric_median(POINTS[:, :2], max_steps=1, tol=1e-15)
+
+
+@pytest.mark.filterwarnings("ignore:.*prototype stage")
+def test_unusual_tensors_as_weights_or_updates():
+    points = torch.tensor([[0.0, 0.0], [2.0, 2.0], [50.0, 7.0]])
+    weights = torch.tensor([1.0, 1.0, 0.0])
+    for readable in (weights.to_sparse(), torch.masked.masked_tensor(weights, weights >= 0)):
+        assert aggregate(points, readable).value.tolist() == pytest.approx([1, 1])
+    with pytest.raises(TypeError, match=r"weights .* masked values"):
+        aggregate(points, torch.masked.masked_tensor(weights, weights > 0))
+
+    for layout in (torch.strided, torch.jagged):
+        with pytest.raises(TypeError, match=r"weights .* nested tensor"):
+            aggregate(points, torch.nested.nested_tensor(list(points), layout=layout))
+        result = aggregate(torch.nested.nested_tensor([points[0], points[1], weights], layout=layout))
+        assert result.value.tolist() == pytest.approx([1, 1])
+        assert list(result.rejected) == [2]

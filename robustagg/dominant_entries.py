@@ -1,0 +1,71 @@
+"""Treat the entries that `inputs/dominance.py` finds as statistics, from the round in which it finds them.
+
+A reputation compares each round with earlier ones, so the parameters must not change back and forth. The entries are
+therefore remembered for good, by the reputation or else by the server. A function without a reputation remembers
+nothing and promises the exact geometric median, so it only warns. So does every caller whose user chose the statistics.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from robustagg.errors import list_some, quote
+from robustagg.inputs.batch import UpdateBatch
+from robustagg.inputs.containers import Key
+from robustagg.inputs.dominance import find_dominant
+from robustagg.options import Options
+from robustagg.pipeline import BatchResult
+from robustagg.reputation import ReputationState
+
+
+def with_dominant_as_statistics(batch: UpdateBatch, options: Options, state: ReputationState | None) -> UpdateBatch:
+    """Return the batch in which the entries that `state` remembers as dominant are statistics."""
+    if state is None or options.coordinatewise is not None or not state.statistics.dominant_entries:
+        return batch
+    keys = {key for key in batch.sources if str(key) in state.statistics.dominant_entries}
+    return replace(batch, statistics=batch.statistics | keys)
+
+
+def note_dominant_entries(
+    batch: UpdateBatch,
+    result: BatchResult,
+    options: Options,
+    state: ReputationState | None,
+    warn: Callable[[str], None],
+) -> bool:
+    """Look for dominant entries among the parameters of a result, warn of them, and have `state` remember them.
+
+    Args:
+        batch: The updates that were aggregated.
+        result: What became of them.
+        options: The options that were used.
+        state: What lasts from round to round, if anything does.
+        warn: Takes the warning. Its text is the same in every round, so that repeats can be dropped.
+
+    Returns:
+        Whether `state` remembers new entries. The round must then be aggregated again.
+    """
+    usable = batch.without(result.aggregation.rejected)
+    distances = result.aggregation.distances.numpy()
+    keys = []
+    for group in result.groups:
+        keys += find_dominant(usable, group, distances, from_zero=options.reputation is not None)
+    if not keys:
+        return False
+
+    if state is None or options.coordinatewise is not None:
+        warn(
+            f"A few entries dwarf the rest of the model, and can hide a faulty client: {_listed(keys)}. They look "
+            "like statistics. List them in coordinatewise, along with any others, to keep them out of the distances."
+        )
+        return False
+    warn(
+        f"A few entries dwarf the rest of the model, and would hide a faulty client: {_listed(keys)}. They look like "
+        "statistics, so from now on they take the coordinate-wise median, and stay out of the distances. To choose "
+        "the statistics yourself, set coordinatewise."
+    )
+    state.statistics.add_dominant_entries(map(str, keys))
+    return True
+
+
+def _listed(keys: Sequence[Key]) -> str:
+    return list_some([quote(key, 120) for key in keys], 10)

@@ -1,0 +1,222 @@
+"""Find the dominant entries: a few small ones that dwarf the rest of the model in every distance.
+
+They are nearly always statistics under names that `statistics.py` does not know, such as a running variance of raw
+features. Beside them, a client can do as it likes to the weights and still look ordinary.
+
+An entry's *spread* is the clients' median distance from their coordinate-wise median in that entry. Its *energy* is the
+square of that, so that the energies of several entries add up. Both are medians, which a minority cannot move beyond
+the honest clients' own range. They are estimated from a sample of each entry, and not by a pass over the model.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from robustagg.inputs.batch import UpdateBatch
+from robustagg.inputs.containers import Key
+from robustagg.inputs.statistics import has_parameter_name
+from robustagg.passes import Pick, read_picks
+from robustagg.solver.medians import coordinate_median, upper_median
+
+
+class _Bar(NamedTuple):
+    """What it takes for entries to be dominant.
+
+    Attributes:
+        lead: How many times the spread of the rest of the model they must have.
+        share: The largest share of the trained parameters that they may be.
+    """
+
+    lead: float
+    share: float
+
+
+# Training alone often leaves most of the disagreement in the last layer, and above all in its bias. So the more an
+# entry is shaped like those, the higher is its bar.
+_VECTOR = _Bar(lead=2, share=0.5)
+_MATRIX_OR_SCALAR = _Bar(lead=10, share=0.1)
+_BIAS = _Bar(lead=100, share=0.1)
+
+_STANDS_OUT = 30
+"""A dominant entry has at least this many times a typical parameter's energy in each of its values."""
+_LEAST_SPREAD = 1 / 3
+"""As a share of the updates' median length in the entry. See `_measure`."""
+_HARMLESS = 0.1
+"""Entries that together have no more than this share of the rest's energy hide nothing."""
+_FEWEST_CLIENTS = 3
+_FEWEST_ENTRIES = 3
+_FEWEST_PARAMETERS = 32
+
+_VECTOR_COLUMNS = 2048
+"""Most vectors are read whole, since the variance of a single raw feature can be all that matters."""
+_MATRIX_COLUMNS = 128
+_FEWEST_COLUMNS = 16
+_CLIENTS_AT_FULL_SAMPLE = 32
+_MANY_ENTRIES = 128
+_PROBED_ENTRIES = 15
+
+
+class _Measured(NamedTuple):
+    """Some entries' energies.
+
+    Attributes:
+        energies: (entries,). In the square of `unit`.
+        are_trained: (entries,). False where most clients agree exactly, as in a frozen layer.
+        unit: A length that keeps the squares within range.
+    """
+
+    energies: np.ndarray
+    are_trained: np.ndarray
+    unit: float
+
+
+def find_dominant(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray, from_zero: bool) -> list[Key]:
+    """Return the dominant entries among the parameters that shared a median, in the model's order.
+
+    Args:
+        batch: The updates, in which those with NaN or inf are rejected.
+        keys: The parameters.
+        distances: (batch.total,). Each client's distance from the aggregate.
+        from_zero: Whether the updates start from zero in the entries that the origin lacks. Otherwise it is not known
+            where they start.
+    """
+    if len(keys) < _FEWEST_ENTRIES or all(map(has_parameter_name, keys)):
+        return []
+    if np.count_nonzero(batch.shares.numpy()) < _FEWEST_CLIENTS:
+        return []
+    if len(keys) > _MANY_ENTRIES and _is_spread_evenly(batch, keys, distances):
+        return []
+
+    keys = [key for key in keys if all(_shape(batch, key))]
+    sizes = np.array([math.prod(_shape(batch, key)) for key in keys])
+    if len(keys) < _FEWEST_ENTRIES or sizes.sum() <= _FEWEST_PARAMETERS:
+        return []
+    positions = _choose(_measure(batch, keys, from_zero), sizes, _bars(batch, keys))
+    return [keys[position] for position in sorted(positions)]
+
+
+def _choose(measured: _Measured, sizes: np.ndarray, bars: Sequence[_Bar | None]) -> list[int]:
+    """Return the positions of the entries that stand out, if together they clear a bar."""
+    energies = measured.energies
+    trained_sizes = sizes * measured.are_trained
+    if np.count_nonzero(energies) < _FEWEST_ENTRIES or not trained_sizes.any():
+        return []
+    densities = energies / sizes
+    stands_out = densities > _STANDS_OUT * upper_median(densities, trained_sizes)
+
+    for bar in (_VECTOR, _MATRIX_OR_SCALAR, _BIAS):
+        is_chosen = stands_out & [own is not None and own.lead <= bar.lead for own in bars]
+        rest = energies[~is_chosen].sum()
+        positions = _without_harmless(np.flatnonzero(is_chosen), energies, rest)
+        trained_in_rest = trained_sizes[~is_chosen].sum()
+        size = sizes[positions].sum()
+        are_few = size <= bar.share * (size + trained_in_rest) and trained_in_rest >= _FEWEST_PARAMETERS
+        if are_few and energies[positions].sum() > bar.lead**2 * rest:
+            return positions.tolist()
+    return []
+
+
+def _without_harmless(positions: np.ndarray, energies: np.ndarray, rest: float) -> np.ndarray:
+    lightest_first = positions[energies[positions].argsort()]
+    return lightest_first[energies[lightest_first].cumsum() > _HARMLESS * rest]
+
+
+def _is_spread_evenly(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray) -> bool:
+    """Return whether a few of the entries show that ordinary ones account for the clients' distances.
+
+    That spares reading each entry of a model that has thousands.
+    """
+    chosen = [keys[position] for position in _sampled_positions(len(keys), _PROBED_ENTRIES)]
+    if not all(all(_shape(batch, key)) for key in chosen):
+        return False
+    measured = _measure(batch, chosen, from_zero=False)
+    # Half of the entries have at least the median energy.
+    least_spread = math.sqrt(np.median(measured.energies) * len(keys) / 2) * measured.unit
+    return _VECTOR.lead * least_spread > upper_median(distances[list(batch.clients)], batch.shares.numpy())
+
+
+@np.errstate(all="ignore")
+def _measure(batch: UpdateBatch, keys: Sequence[Key], from_zero: bool) -> _Measured:
+    """Estimate the energies of entries that are not empty.
+
+    Where it is known how far the clients moved, a spread counts as at least a part of that. Otherwise a large minority
+    could make any entry's spread vanish, by copying an honest client there. And an entry that all clients move alike,
+    but very far, blinds a reputation just as well.
+    """
+    picks = [_pick(position, _shape(batch, key), len(batch.clients)) for position, key in enumerate(keys)]
+    sources = [[batch.sources[key][index] for index in batch.clients] for key in keys]
+    origins = [batch.origin.get(key) for key in keys]
+    updates = read_picks(picks, sources, origins, len(batch.clients), np.float64)
+    unit = upper_median(abs(updates).max(axis=1), batch.shares.numpy()) or 1.0
+    updates /= unit
+    starts = np.cumsum([0] + [len(pick.columns) for pick in picks[:-1]])
+
+    def over_clients(rows: np.ndarray) -> np.ndarray:
+        return coordinate_median(torch.from_numpy(rows), batch.shares).numpy()
+
+    squared_spreads = over_clients(np.add.reduceat((updates - over_clients(updates)) ** 2, starts, axis=1))
+    squared_lengths = over_clients(np.add.reduceat(updates**2, starts, axis=1))
+    squared_lengths *= [from_zero or origin is not None for origin in origins]
+    energies = np.maximum(squared_spreads, _LEAST_SPREAD**2 * squared_lengths)
+    return _Measured(energies, squared_spreads > 0, unit)
+
+
+def _pick(position: int, shape: tuple[int, ...], num_clients: int) -> Pick:
+    size = math.prod(shape)
+    count = _VECTOR_COLUMNS if _is_vector(shape) else _MATRIX_COLUMNS
+    if num_clients > _CLIENTS_AT_FULL_SAMPLE:
+        count = max(count * _CLIENTS_AT_FULL_SAMPLE // num_clients, _FEWEST_COLUMNS)
+    columns = _sampled_positions(size, min(count, size))
+    return Pick(position, columns, weight=math.sqrt(size / len(columns)))
+
+
+@lru_cache(maxsize=256)
+def _sampled_positions(size: int, count: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).choice(size, count, replace=False))
+
+
+def _bars(batch: UpdateBatch, keys: Sequence[Key]) -> list[_Bar | None]:
+    """Return the bar of each entry, or None for one that is known to be a parameter."""
+    shapes = [_shape(batch, key) for key in keys]
+    biases = _bias_positions(shapes)
+    bars: list[_Bar | None] = []
+    for position, key in enumerate(keys):
+        spec = batch.layout.specs[key]
+        if has_parameter_name(key) or not (spec and spec.dtype.is_floating_point):
+            bars.append(None)
+        elif position in biases:
+            bars.append(_BIAS)
+        elif _is_vector(spec.shape) and spec.size > 1:
+            bars.append(_VECTOR)
+        else:
+            bars.append(_MATRIX_OR_SCALAR)
+    return bars
+
+
+def _bias_positions(shapes: Sequence[tuple[int, ...]]) -> set[int]:
+    """Return the positions of the vectors that are as long as one end of their layer's matrix."""
+
+    def fits(matrix: int, vector: int) -> bool:
+        return math.prod(shapes[vector]) in (shapes[matrix][0], shapes[matrix][-1])
+
+    matrices = [position for position, shape in enumerate(shapes) if len(shape) > 1]
+    vectors = [position for position, shape in enumerate(shapes) if len(shape) <= 1]
+    # scikit-learn lists all the matrices first, and sorted keys may put them last.
+    if len(matrices) == len(vectors) and all(map(fits, matrices, vectors)):
+        return set(vectors)
+    return {vector for vector in vectors if vector > 0 and len(shapes[vector - 1]) > 1 and fits(vector - 1, vector)}
+
+
+def _is_vector(shape: tuple[int, ...]) -> bool:
+    """Return whether at most one axis is longer than 1."""
+    return math.prod(shape) == max(shape, default=1)
+
+
+def _shape(batch: UpdateBatch, key: Key) -> tuple[int, ...]:
+    spec = batch.layout.specs[key]
+    assert spec is not None
+    return spec.shape
