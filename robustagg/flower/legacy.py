@@ -25,6 +25,13 @@ _FEDAVG_DEFAULTS = {name: parameter.default for name, parameter in inspect.signa
 _ONE_DAY = 86_400
 """In seconds. It is how long Flower itself waits for clients."""
 _ID_LISTS = ("rejected-node-ids", "suspect-node-ids")
+_NO_REPLY_TEXTS = (
+    "Expected one Message but got: 0",
+    "Message Unavailable",
+    "Node Unavailable",
+    "Reply message objects are unavailable",
+)
+"""How Flower's proxies word a timeout, an expired message, an offline node and a broken upload. They drop the code."""
 _LOSS = "EvaluateRes.loss"
 """The loss travels with the metrics, under a name that leaves the clients' own "loss" alone."""
 
@@ -207,18 +214,19 @@ def _read_results(
     for result in results:
         if isinstance(result, BaseException):
             # Flower does not say whose failure it is.
-            replies.append(ClientResult(None, None).as_error(result, is_unreachable=_is_disconnection(result)))
+            replies.append(ClientResult(None, None).as_error(result, is_unreachable=_is_unreachable(result)))
         else:
             replies.append(_read_result(*result, name_key))
     return replies
 
 
-def _is_disconnection(error: BaseException) -> bool:
-    """Return whether a failure only says that the client could not be reached. Each transport has its own form."""
-    from_workflow = bool(error.args) and getattr(error.args[0], "code", None) in UNREACHABLE
-    from_grid_proxy = "Error: Node Unavailable" in str(error)
+def _is_unreachable(error: BaseException) -> bool:
+    """Return whether a failure only says that the client was slow or offline. Each transport has its own form."""
+    if error.args and hasattr(error.args[0], "code"):  # A workflow passes on the reply's `Error`.
+        return error.args[0].code in UNREACHABLE
+    from_grid_proxy = any(text in str(error) for text in _NO_REPLY_TEXTS)
     from_grpc = type(error).__name__ == "GrpcBridgeClosed"
-    return from_workflow or from_grid_proxy or from_grpc
+    return from_grid_proxy or from_grpc or isinstance(error, TimeoutError)
 
 
 def _read_result(proxy: ClientProxy, result: FitRes | EvaluateRes, name_key: str | None) -> ClientResult:
