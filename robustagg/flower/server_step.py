@@ -2,9 +2,11 @@
 
 Flower's optimisers step every entry, BatchNorm's statistics and counters included, and some return float64. That is
 undone between Flower's class and a user's subclass of it, so that the subclass saves the model that is really sent.
+They raise on entries that hold no numbers, such as the classes' names, so there they are given zeros instead.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +40,10 @@ class ServerStep:
     number: int
 
     def run(self, strategy: FedAvg, reply: Message, replaced: Mapping[str, object]) -> tuple[ArrayRecord | None, Any]:
-        """Return what the strategy's `aggregate_train` makes of the one reply, while it sees `replaced` attributes."""
+        """Put the median into the one reply, and return what the strategy's `aggregate_train` makes of it.
+
+        Meanwhile the strategy sees the `replaced` attributes.
+        """
         flower_class: Any = next(cls for cls in type(strategy).__mro__ if _defines_flowers_step(cls))
         was_guarded = False
 
@@ -56,7 +61,7 @@ class ServerStep:
         guard = type("Guard", (flower_class,), {"aggregate_train": guarded_step})
         aggregate_train = on_twin(strategy, "aggregate_train", replaced, beneath=guard)
         # The step on a statistic is thrown away, so it may as well be NaN.
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore"), self._showing_only_numbers(strategy, reply):
             stepped, metrics = aggregate_train(self.number, [reply])
         if stepped is not None and not was_guarded:
             # The subclass took its step without `super()`.
@@ -75,6 +80,25 @@ class ServerStep:
                 stepped[key] = Array(mended)
                 changed_keys.append(key)
         return changed_keys
+
+    @contextmanager
+    def _showing_only_numbers(self, strategy: FedAvg, reply: Message) -> Iterator[None]:
+        """Put zeros for the entries that hold no numbers: in the reply, and for a while in the optimiser's model."""
+        keys = [key for key, array in self.median.items() if not _holds_numbers(array)]
+        reply.content[strategy.arrayrecord_key] = _with_zeros(self.median, keys)
+        attributes = vars(strategy)
+        current = attributes.get("current_arrays")
+        if not keys or not isinstance(current, ArrayRecord | dict):
+            yield
+            return
+
+        stand_in = _with_zeros(current, keys)
+        attributes["current_arrays"] = stand_in
+        try:
+            yield
+        finally:
+            if attributes["current_arrays"] is stand_in:  # Otherwise the step has put the next model there.
+                attributes["current_arrays"] = current
 
     def _layout_changed(self) -> bool:
         if self.sent is None:
@@ -95,7 +119,7 @@ class ServerStep:
         for key, median in self.median.items():
             if key not in stepped:
                 continue
-            if key in self.statistics:
+            if key in self.statistics or not _holds_numbers(median):
                 stepped[key] = median
             else:
                 stepped[key] = self._converted(stepped[key], np.dtype(median.dtype))
@@ -114,6 +138,17 @@ class ServerStep:
         if values.shape != tuple(self.median[key].shape):
             return None
         return values
+
+
+def _holds_numbers(array: Array) -> bool:
+    return read_npy(array.data).dtype.kind in "biufc"
+
+
+def _with_zeros(model: Any, keys: Collection[str]) -> Any:
+    """Return a copy of an ArrayRecord or of a dictionary of NumPy arrays, with a zero under each of these keys."""
+    if isinstance(model, ArrayRecord):
+        return ArrayRecord(dict(model) | {key: Array(np.zeros(1)) for key in keys if key in model})
+    return model | {key: np.zeros(1) for key in keys if key in model}
 
 
 def _defines_flowers_step(cls: type) -> bool:

@@ -118,7 +118,6 @@ class RobustStrategy(MedianStrategy):
         self, server_round: int, median: ArrayRecord, result: RoundResult
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         reply = self._single_reply(result)
-        reply.content[self.strategy.arrayrecord_key] = ArrayRecord(dict(median))
         step = ServerStep(median, self._sent, result.statistics, server_round)
         stepped, metrics = step.run(self.strategy, reply, {"train_metrics_aggr_fn": _already_aggregated(result)})
         if stepped is None:

@@ -112,6 +112,21 @@ def test_an_optimiser_survives_a_change_of_layout(make_optimiser):
     np.testing.assert_allclose(result.model["w"], 1, atol=0.05)
 
 
+class InheritsStep(flower.FedAdam):
+    pass
+
+
+@pytest.mark.parametrize("make_optimiser", [*OPTIMISERS, InheritsStep])
+def test_entries_without_numbers_bypass_the_step(make_optimiser):
+    extras = {"classes": np.array(["cat", "dog"]), "table": np.ones(2, [("a", "i4")]), "mask": np.array([True, False])}
+    start = {"w": np.zeros(40, "f4")}
+    replies = models(near(1, 5))
+    plain = on_messages(start, replies, rounds=3, strategy=RobustStrategy(make_optimiser()))
+    replies = [extras | reply for reply in replies]
+    result = on_messages(extras | start, replies, rounds=3, strategy=RobustStrategy(make_optimiser()))
+    np.testing.assert_equal(result.model, extras | plain.model)
+
+
 class CallsBaseByName(flower.FedAdam):
     def aggregate_train(self, server_round, replies):
         pickle.dumps(type(self))  # As a checkpoint might.
