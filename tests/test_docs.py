@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from nvflare.recipe.spec import Recipe
 
 from robustagg.audit.command import run_audit
 from robustagg.experiments import run_offline
@@ -19,6 +21,7 @@ from tests.support.federation import MODEL, LocalGrid, client, initial_parameter
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
+NVFLARE = ROOT / "docs" / "nvflare.md"
 ONE_RANK = """
 import torch.distributed as dist
 dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
@@ -35,8 +38,8 @@ def joined_code(page, language):
     return "\n".join(code_blocks(page, language))
 
 
-# The tutorial's samples are parts of an app, and have a test of their own.
-PAGES_WITH_PYTHON = [page for page in PAGES if code_blocks(page, "python") and page != TUTORIAL]
+# The tutorial's samples and NVFlare's are parts of an app, and have tests of their own.
+PAGES_WITH_PYTHON = [page for page in PAGES if code_blocks(page, "python") and page not in (TUTORIAL, NVFLARE)]
 
 
 @pytest.mark.parametrize("page", PAGES_WITH_PYTHON, ids=lambda page: page.name)
@@ -53,6 +56,21 @@ def test_the_python_samples_run(page, tmp_path, monkeypatch):
         "initial_parameters": initial_parameters(),
     }
     exec(code, namespace)
+
+
+def test_the_nvflare_recipes_export(tmp_path, monkeypatch):
+    """The simulator is slow, so the jobs go as far as NVFlare's export. Other tests run jobs like them."""
+    model, site, job, fedopt, _fragment = code_blocks(NVFLARE, "python")
+    (tmp_path / "digits.py").write_text(model)
+    (tmp_path / "client.py").write_text(site)
+    (tmp_path / "job.py").write_text(job + fedopt)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(Recipe, "execute", lambda recipe, environment: recipe.export("jobs"))
+    runpy.run_path("job.py")
+    configs = [path.read_text() for path in tmp_path.glob("jobs/*/*/config/config_fed_server.json")]
+    assert len(configs) == 2
+    assert all("robustagg.nvflare.RobustAggregator" in config for config in configs)
 
 
 def test_the_sample_grid_is_valid(tmp_path):

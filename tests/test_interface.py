@@ -38,7 +38,8 @@ LAYERS = [
     ["__main__"],
     ["cli"],
     ["experiments"],
-    ["flower", "distributed", "nvflare"],
+    ["nvflare"],
+    ["flower", "distributed", "_nvflare"],
     ["__init__", "federation"],
     ["aggregation"],
     ["dominant_entries", "weak_rounds"],
@@ -162,5 +163,5 @@ def test_imports_point_down():
 
 
 def test_the_round_imports_no_framework():
-    program = "import sys, robustagg.federation; sys.exit(bool({'flwr', 'nvflare', 'ray'} & sys.modules.keys()))"
+    program = "import sys, robustagg.federation.server; sys.exit(bool({'flwr', 'nvflare', 'ray'} & sys.modules.keys()))"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -1,11 +1,13 @@
 """The NVFlare adapter: on NVFlare's own objects, and in its simulator."""
 
+import importlib
 import json
 import re
 import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,9 +17,12 @@ from nvflare.apis.fl_context import FLContext
 from nvflare.app_common.abstract.fl_model import FLModel, ParamsType
 from nvflare.app_common.app_constant import AppConstants
 from nvflare.app_common.utils.fl_model_utils import FLModelUtils
+from nvflare.app_common.workflows.fedavg import FedAvg
+from nvflare.app_opt.pt import PTFileModelPersistor
 from nvflare.job_config.fed_job_config import FedJobConfig
 
-from robustagg import AdaptiveClipping, Reputation
+import robustagg
+from robustagg import AdaptiveClipping, Bucketing, Reputation, geometric_median
 from robustagg.cli import main
 from robustagg.experiments import run_offline
 from robustagg.nvflare import RobustAggregator
@@ -99,6 +104,130 @@ def test_sites_are_weighed_by_name_and_offloaded_tensors_are_read():
     assert "does not list" in aggregator.last_round.rejected["site-6"]
 
 
+@pytest.mark.parametrize("steps", [[None] * 5, [None, 2, np.int64(3), torch.tensor(2), None]])
+def test_a_site_that_reports_no_steps_counts_as_one_step(steps, caplog):
+    aggregator = RobustAggregator(client_weights="reported")
+    for _ in range(2):
+        replies = [FLModel(params=site) for site in SITES]
+        for reply, count in zip(replies, steps, strict=True):
+            if count is not None:
+                reply.meta["NUM_STEPS_CURRENT_ROUND"] = count
+        params = one_round(replies, aggregator).params
+    weights = [int(count or 1) for count in steps]
+    np.testing.assert_allclose(flat(params), exact_median(POINTS, weights), rtol=1e-5)
+    assert caplog.text.count("report no steps") == 1
+
+
+def running(controller):
+    """The context of a job in which this controller runs."""
+    return {FLContextKey.RUNNER: SimpleNamespace(current_wf=SimpleNamespace(controller=controller))}
+
+
+CALLS = []
+
+
+def reference_in_torch(number, params):
+    step = {key: value.add_(1) for key, value in params.items()}
+    CALLS.append(number)
+    return step
+
+
+def reference_in_numpy(number, params):
+    step = {key: value.copy() + 1 for key, value in params.items()}
+    CALLS.append(number)
+    return step
+
+
+def reference_in_either(number, params):
+    CALLS.append(type(params["fc.bias"]))
+    return {key: value + 1 for key, value in params.items()}
+
+
+@pytest.mark.parametrize(("persistor", "kind"), [(PTFileModelPersistor(), torch.Tensor), (None, np.ndarray)])
+def test_a_reference_gets_the_arrays_of_the_jobs_framework(persistor, kind, caplog):
+    controller = FedAvg()
+    controller.persistor = persistor
+    CALLS.clear()
+    one_round(SITES, RobustAggregator(reputation=True, reference=reference_in_either), context=running(controller))
+    assert [kind] == CALLS
+    assert "without its reference" not in caplog.text
+
+
+@pytest.mark.parametrize("function", [reference_in_torch, reference_in_numpy])
+@pytest.mark.parametrize("convert", [np.array, torch.tensor])
+def test_a_reference_runs_in_either_form_on_a_copy_and_its_rounds_count_from_one(function, convert, caplog):
+    aggregator = RobustAggregator(reputation=True, reference=function)
+    sent = converted(MODEL, convert)
+    CALLS.clear()
+    one_round(SITES, aggregator, sent)
+    one_round(SITES, aggregator, sent, context={AppConstants.CURRENT_ROUND: 6})
+    assert CALLS == [1, 7]
+    assert "without its reference" not in caplog.text
+    np.testing.assert_equal(converted(sent, np.asarray), MODEL)
+
+
+def export(aggregator, folder):
+    return json.loads(json.dumps(FedJobConfig("job", 1)._get_args(aggregator, str(folder))))
+
+
+def test_numpy_and_torch_values_are_exported_as_plain_ones(tmp_path):
+    aggregator = RobustAggregator(
+        client_weights={np.str_("site-1"): np.int64(3), "site-2": torch.tensor(0.5)},
+        min_usable_replies=np.int32(2),
+        pre=AdaptiveClipping(np.int64(1)),
+        coordinatewise=np.array([0, 1]),
+        tol=np.float32(0.5),
+    )
+    assert export(aggregator, tmp_path) == {
+        "client_weights": {"site-1": 3, "site-2": 0.5},
+        "min_usable_replies": 2,
+        "pre": [["AdaptiveClipping", 1]],
+        "coordinatewise": [0, 1],
+        "tol": 0.5,
+    }
+
+
+@pytest.mark.parametrize(
+    "make_step", [lambda: Bucketing(2), lambda: Bucketing(2, torch.Generator().manual_seed(7))], ids=["default", "seed"]
+)
+def test_bucketing_shuffles_on_the_server_as_it_would_have_here(make_step, tmp_path):
+    exported = export(RobustAggregator(pre=[make_step()]), tmp_path)
+    params = one_round(SITES, RobustAggregator(**exported)).params
+    np.testing.assert_allclose(flat(params), geometric_median(np.array(POINTS), pre=[make_step()]), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("audit", "on_server"), [("~/x", "home/x"), (Path("~/x"), "home/x"), ("x", "x")])
+def test_the_server_resolves_the_audits_folder(audit, on_server, tmp_path, monkeypatch):
+    exported = export(RobustAggregator(audit=audit), tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    one_round(SITES, RobustAggregator(**exported))
+    assert (tmp_path / on_server / "rounds.jsonl").exists()
+
+
+def test_a_job_carries_none_of_the_code(tmp_path):
+    """A copy would be run against whichever release the server has."""
+    config = FedJobConfig("job", 1)
+    config._copied_source_by_dest = {}
+    assert config._get_class_path(RobustAggregator(), str(tmp_path)) == "robustagg.nvflare.RobustAggregator"
+    (copy,) = tmp_path.rglob("*.py")
+    assert "def " not in copy.read_text()
+
+
+def test_a_job_of_version_0_3_runs_the_installed_code(tmp_path, monkeypatch):
+    """Beside an editable install, Python takes the job's copy of the adapter, and the rest from the install."""
+    (tmp_path / "nvflare.py").write_text(
+        "from robustagg.federation import Aggregator, Reply, RoundReport, UnusableUpdate, from_json, pack, quote\n"
+        "from robustagg.federation import to_json, unpack\n"
+        "class RobustAggregator: ...\n"
+    )
+    monkeypatch.setattr(robustagg, "__path__", [str(tmp_path), *robustagg.__path__])
+    monkeypatch.delattr(robustagg, "nvflare")
+    monkeypatch.delitem(sys.modules, "robustagg.nvflare")
+    with mock.patch.dict(vars(robustagg.federation)):
+        assert importlib.import_module("robustagg.nvflare").RobustAggregator is RobustAggregator
+
+
 def reference(number, params):
     return trained(params, 0)
 
@@ -112,7 +241,7 @@ def reference(number, params):
 )
 def test_options_survive_the_export(options, tmp_path):
     given = RobustAggregator(audit=tmp_path / "audit", **options)
-    exported = json.loads(json.dumps(FedJobConfig("job", 1)._get_args(given, str(tmp_path))))
+    exported = export(given, tmp_path)
     assert exported.keys() == {"audit", *options}
     replies = [FLModel(params=site, meta={"NUM_STEPS_CURRENT_ROUND": steps}) for steps, site in enumerate(SITES, 10)]
     from_exported = one_round(replies, RobustAggregator(**exported))
@@ -125,10 +254,16 @@ def test_what_cannot_be_done_is_refused():
         RobustAggregator(reputation=True, reference=lambda *_: None)
     with pytest.raises(ValueError, match="homomorphic"):
         one_round([{"w": b"cipher"}] * 3)
-    controller = SimpleNamespace(aggregation_weights={"site-1": 2})
-    runner = SimpleNamespace(current_wf=SimpleNamespace(controller=controller))
     with pytest.raises(ValueError, match="as client_weights"):
-        one_round(SITES, context={FLContextKey.RUNNER: runner})
+        one_round(SITES, context=running(FedAvg(aggregation_weights={"site-1": 2})))
+
+
+def test_a_name_that_a_site_states_is_not_taken_for_nvflares():
+    aggregator = RobustAggregator(reputation=True)
+    for number, site in enumerate(SITES):
+        aggregator.accept_model(FLModel(params=site, meta={"site_name": f"site-{number}"}))
+    with pytest.raises(ValueError, match="which site sent which reply"):
+        aggregator.aggregate_model()
 
 
 def test_without_the_extra_the_import_says_what_to_install():
@@ -140,9 +275,9 @@ def test_without_the_extra_the_import_says_what_to_install():
 @pytest.mark.xdist_group("torchrun")
 def test_the_example_trains_through_a_site_that_sends_noise(tmp_path, capfd):
     job = Path(__file__).parents[1] / "examples" / "nvflare_app" / "job.py"
-    assert run_offline([sys.executable, job, "--out", tmp_path], cwd=tmp_path, timeout=300) == 0
+    assert run_offline([sys.executable, job, "--out", "out"], cwd=tmp_path, timeout=300) == 0
     printed = "".join(capfd.readouterr())
     best_accuracies = re.findall(r"new best validation metric at round \d: (\S+)", printed)
     assert float(best_accuracies[-1]) > 0.85
-    assert main(["audit", str(tmp_path / "audit")]) == 0
+    assert main(["audit", str(tmp_path / "out" / "audit")]) == 0
     assert re.findall(r"^(\S+) +misbehaves", capfd.readouterr().out, re.M) == ["site-4"]

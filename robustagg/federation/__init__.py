@@ -11,30 +11,32 @@ Start with `Aggregator.aggregate_training` in `server.py`, which lists the steps
 `serialisation.py` turns the options into plain values, for pickles and for NVFlare's jobs.
 """
 
-from robustagg._old_pickles import upgrade_nvflare_attributes
-from robustagg.errors import UnusableUpdate, quote
-from robustagg.federation.clients import ClientResult
-from robustagg.federation.log import warn_of_small_sample
-from robustagg.federation.round_data import RoundInputs
-from robustagg.federation.serialisation import option_from_json, option_to_json
-from robustagg.federation.server import Aggregator
-from robustagg.inputs.containers import pack, unpack
-from robustagg.options import ServerOptions
-from robustagg.report import RoundReport
+import importlib
+import sys
 
-# This is what `robustagg.nvflare` needs, which may import only from a package.
-__all__ = [
+_IMPORTED_BY_OLD_JOBS = (
     "Aggregator",
-    "ClientResult",
-    "RoundInputs",
+    "Reply",
     "RoundReport",
-    "ServerOptions",
     "UnusableUpdate",
-    "option_from_json",
-    "option_to_json",
+    "from_json",
     "pack",
     "quote",
+    "to_json",
     "unpack",
-    "upgrade_nvflare_attributes",
-    "warn_of_small_sample",
-]
+)
+
+
+def __getattr__(name: str) -> object:
+    """Have an NVFlare job that version 0.3 exported run this release's aggregator.
+
+    Such a job holds a copy of that version's `robustagg/nvflare.py`, which Python prefers to an editable install. The
+    copy imports names from here that are gone. It gets placeholders, and the installed code takes its place.
+    """
+    adapter = sys.modules.get("robustagg.nvflare")
+    is_being_imported = adapter is not None and not hasattr(adapter, "RobustAggregator")
+    if not (is_being_imported and name in _IMPORTED_BY_OLD_JOBS):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    sys.modules["robustagg.nvflare"] = importlib.import_module("robustagg._nvflare")
+    globals().update(dict.fromkeys(_IMPORTED_BY_OLD_JOBS, object))
+    return object

@@ -1,6 +1,7 @@
 """Call the user's `reference` function, and bring the model that it trains into the form of the clients' updates."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 
 from torch import Tensor
@@ -45,7 +46,7 @@ def _call_users_function(
     if inputs.global_model is None:
         raise UnusableUpdate("cannot be trained, since the global model is not known")
     try:
-        returned = function(inputs.number, inputs.export_model())
+        returned = _call_with_either_form(function, inputs)
         if returned is None:
             return None
         trained = inputs.import_model(returned)
@@ -54,6 +55,17 @@ def _call_users_function(
     except Exception as error:  # The user's training may raise anything.
         raise UnusableUpdate(f"raised {quote(error, 200)}") from None
     return _with_batch_keys(trained, list(inputs.global_model.layout.specs), batch)
+
+
+def _call_with_either_form(function: Callable[[int, object], object], inputs: RoundInputs) -> object:
+    """Return what the function makes of the global model. If it fails on both forms, raise its first error."""
+    try:
+        return function(inputs.number, inputs.export_model())
+    except Exception:
+        if inputs.export_other_form:
+            with suppress(Exception):
+                return function(inputs.number, inputs.export_other_form())
+        raise
 
 
 def _with_batch_keys(trained: Update, model_keys: list[Key], batch: UpdateBatch) -> Update:

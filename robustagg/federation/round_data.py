@@ -33,6 +33,7 @@ class RoundInputs:
         allocate: Where to write each entry of the next model.
         export_model: Returns a copy of the global model, in the form that the user's `reference` takes.
         import_model: Reads the model that the user's `reference` returns.
+        export_other_form: Like `export_model`, for a second try if `reference` raises on that one's form.
     """
 
     number: int
@@ -45,6 +46,7 @@ class RoundInputs:
     allocate: Allocate = _allocate_tensor
     export_model: Callable[[], Any] = dict
     import_model: Callable[[Any], Update] = unpack
+    export_other_form: Callable[[], Any] | None = None
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,11 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterable, Mapping
 from pkgutil import resolve_name
 from typing import Any
+
+import torch
 
 from robustagg.defences.clipping import AdaptiveClipping
 from robustagg.defences.filtering import SpectralFiltering
@@ -66,17 +67,24 @@ def option_to_json(name: str, value: Any) -> Any:
     """Return one option in a form that JSON can hold. It may be given as for a strategy, or in that form already."""
     if isinstance(value, Reputation):
         return _reputation_to_json(value)
-    if name == "audit" and isinstance(value, str | os.PathLike) and value:
-        return str(Path(value).expanduser().absolute())
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)  # As it was given: only the server knows its own folders.
     if name == "pre" and value:
         steps = value if isinstance(value, list | tuple) else [value]
         return [_step_to_json(step) for step in steps]
     if callable(value):
         return _function_to_json(name, value)
+    return _with_plain_values(value)
+
+
+def _with_plain_values(value: Any) -> Any:
+    """Return a value with NumPy's and torch's numbers as Python's, and every collection as a dictionary or a list."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
     if isinstance(value, Mapping):
-        return dict(value)
-    if isinstance(value, tuple | set):
-        return list(value)
+        return {_with_plain_values(key): _with_plain_values(item) for key, item in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return [_with_plain_values(item) for item in value]
     return value
 
 
@@ -85,7 +93,7 @@ def option_from_json(name: str, value: Any) -> Any:
     if name == "reputation":
         return _reputation_from_json(value)
     if name == "pre" and value:
-        return [_STEPS[step_name](argument) for step_name, argument in value]
+        return [_step_from_json(*step) for step in value]
     if name in ("reference", "groups") and isinstance(value, str) and value != "entries":
         try:
             return resolve_name(value)
@@ -113,13 +121,20 @@ def _reputation_from_json(value: object) -> Reputation | None:
 
 
 def _step_to_json(step: Any) -> list[Any]:
-    """Return a step's name and its one argument."""
-    if isinstance(step, list) and len(step) == 2 and step[0] in _STEPS:
-        return step
-    if type(step) not in _STEPS.values() or getattr(step, "generator", None):
-        raise TypeError(f"pre must hold steps such as AdaptiveClipping(f), without a generator, got {quote(step)}")
-    argument = step.size if isinstance(step, Bucketing) else step.f
-    return [type(step).__name__, argument]
+    """Return a step's name and its one argument. Bucketing's are followed by its generator's seed."""
+    if isinstance(step, list) and len(step) in (2, 3) and step[0] in _STEPS:
+        return _with_plain_values(step)
+    if type(step) not in _STEPS.values():
+        raise TypeError(f"pre must hold robustagg's own steps, such as AdaptiveClipping(f), got {quote(step)}")
+    if isinstance(step, Bucketing):
+        return ["Bucketing", int(step.size), step.generator.initial_seed()]
+    return [type(step).__name__, int(step.f)]
+
+
+def _step_from_json(name: str, argument: int, seed: int | None = None) -> Any:
+    if seed is None:
+        return _STEPS[name](argument)
+    return _STEPS[name](argument, torch.Generator().manual_seed(seed))
 
 
 def _function_to_json(name: str, function: Any) -> str:
