@@ -133,7 +133,8 @@ def _npy_bytes(model: _Model | None) -> dict[str, bytes]:
 def upgrade_nvflare_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return a `RobustAggregator`'s pickled attributes under today's names."""
     renamed = {"_round": "_aggregator", "_asked": "_sampled_sites", "_count": "_rounds_seen"}
-    return {renamed.get(name, name): value for name, value in attributes.items()}
+    added = {"enforce": True}
+    return added | {renamed.get(name, name): value for name, value in attributes.items()}
 
 
 _Record = namedtuple("_Record", "rounds distance allowance company copies response trust along last_round")

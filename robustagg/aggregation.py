@@ -87,17 +87,17 @@ def aggregate(
     sync_with_audit(checked)
     state = state_of(checked.reputation) if checked.reputation else None
 
+    notes: list[str] = []  # Warnings that the audit keeps too.
     with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
         batch = screen(updates, weights, origin, checked.coordinatewise, ids, partial(banned_indices, checked))
         batch = with_dominant_as_statistics(batch, checked, state)
         if reference is not None:
-            batch = with_reference(batch, partial(unpack, reference), checked.warn)
+            batch = with_reference(batch, partial(unpack, reference), notes.append)
     if differentiable:
         checked = autograd.differentiable_options(checked, batch)
 
     outputs = batch.allocate()
     result = aggregate_batch(batch, outputs, checked)
-    notes: list[str] = []
     if note_dominant_entries(batch, result, checked, state, notes.append):
         batch = with_dominant_as_statistics(batch, checked, state)
         result = aggregate_batch(batch, outputs, checked)

@@ -23,6 +23,7 @@ _Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 _EXIT_SUCCESS = 0
 _EXIT_FAILURE = 1
 _EXIT_BAD_INPUT = 2
+_EXIT_MISBEHAVING_NODE = 3
 _EXIT_INTERRUPTED = 130
 
 _DECISION_HELP = {
@@ -40,7 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         arguments: The command line after the program's name. By default it is `sys.argv[1:]`.
 
     Returns:
-        The exit status: 0 for success, 1 for a failed run, 2 for bad input and 130 for Ctrl-C.
+        The exit status: 0 for success, 1 for a failed run, 2 for bad input, 3 if `audit --check` finds a node that
+        misbehaves, and 130 for Ctrl-C.
 
     Raises:
         SystemExit: From argparse, after `--help` or `--version`, or if the command line cannot be parsed.
@@ -50,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _print_warning
             warnings.filterwarnings("always", category=GridWarning)
-            options.run(options)
+            status = options.run(options)
     except (ValueError, TypeError, MissingExtra) as error:
         _print_error(error)
         return _EXIT_BAD_INPUT
@@ -63,7 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             message += " Run the same command to resume."
         print(message, file=sys.stderr)
         return _EXIT_INTERRUPTED
-    return _EXIT_SUCCESS
+    return status or _EXIT_SUCCESS
 
 
 def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -89,9 +91,9 @@ def _build_parser() -> argparse.ArgumentParser:
 
 
 def _add_command(
-    commands: _Subparsers, name: str, summary: str, run: Callable[[argparse.Namespace], None]
+    commands: _Subparsers, name: str, summary: str, run: Callable[[argparse.Namespace], int | None]
 ) -> argparse.ArgumentParser:
-    """Add a subcommand, and return its parser. `main` calls `run` with the parsed options."""
+    """Add a subcommand, and return its parser. `main` calls `run` with the options, for any exit status."""
     sentence = f"{summary[0].upper()}{summary[1:]}."
     parser = commands.add_parser(name, help=summary, description=sentence, allow_abbrev=False)
     parser.set_defaults(run=run)
@@ -181,6 +183,9 @@ def _add_audit(commands: _Subparsers) -> None:
     summary = "say which nodes need attention, and write FOLDER/report.html"
     parser = _add_command(commands, "audit", summary, _run_audit)
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="what the run was given as audit=")
+    parser.add_argument("--compare", type=Path, metavar="OTHER", help="show each node's metrics in this run and OTHER")
+    parser.add_argument("--check", action="store_true", help="exit with 3 if a node that is not banned misbehaves")
+    parser.add_argument("--json", action="store_true", help="print the table as JSON, and nothing else")
     decisions = parser.add_argument_group(
         "decisions", "The server takes them up in its next round. Each takes a name or an id, and can be repeated."
     )
@@ -203,14 +208,18 @@ def _as_decision(action: str, node_name: str) -> tuple[str, str]:
     return action, node_name
 
 
-def _run_audit(options: argparse.Namespace) -> None:
-    from robustagg.audit.command import run_audit
+def _run_audit(options: argparse.Namespace) -> int:
+    from robustagg.audit.command import make_audit
 
     if options.unseen and not options.decisions:
         raise ValueError("--unseen goes with --ban, --vouch or --pardon")
     if options.reason is not None and not options.decisions:
         raise ValueError("--reason goes with --ban, --vouch or --pardon")
-    text = run_audit(options.folder, options.decisions, options.unseen, reason=options.reason)
+    audit = make_audit(options.folder, options.decisions, options.unseen, options.reason, options.compare)
+    text = audit.as_json() if options.json else audit.as_text()
     # A node's name must not stop the table on a terminal that lacks its letters.
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
+    if options.check and audit.summary.has_misbehaving_node():
+        return _EXIT_MISBEHAVING_NODE
+    return _EXIT_SUCCESS

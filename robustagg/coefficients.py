@@ -75,7 +75,9 @@ def _solve_with_reputation(
 ) -> GroupSolution:
     assert options.reputation
     updates = MeasuredUpdates(passes, measurement, options.tol, options.max_steps)
-    mean = weigh_clients(state_of(options.reputation), updates, batch.ids_of(batch.clients), batch.shares.numpy())
+    state = state_of(options.reputation)
+    ids = batch.ids_of(batch.clients)
+    mean = weigh_clients(state, updates, ids, batch.shares.numpy(), batch.usable_applied_weights())
     result = mean.median._replace(coefficients=torch.from_numpy(mean.influence), distances=mean.distances)
     return GroupSolution(measurement, result, mean.row_coefficients, mean)
 

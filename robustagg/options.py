@@ -120,6 +120,7 @@ class ServerOptions(Options):
     min_usable_replies: int | None = None
     names: Mapping[Any, str] | str | None = None
     reference: Callable[[int, Any], Any] | None = None
+    enforce: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -134,6 +135,8 @@ class ServerOptions(Options):
             self.require_reputation("reference")
             if not callable(self.reference):
                 raise TypeError(f"reference must be a function of the round and the model, got {quote(self.reference)}")
+        if self.enforce not in (True, False):  # The text "false", from a configuration file, would count as true.
+            raise TypeError(f"enforce must be True or False, got {quote(self.enforce)}")
         # `names` is checked by `federation.naming.NameResolver`, which knows what a usable name is.
 
 

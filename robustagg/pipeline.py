@@ -20,7 +20,7 @@ from robustagg.geometry.measurement import Measurement, NonFiniteUpdates, measur
 from robustagg.geometry.review import MOST_ATTEMPTS, first_plan, review_centre, review_median
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.options import Options
+from robustagg.options import Options, ServerOptions
 from robustagg.passes import ORIGIN, REFERENCE, Passes, Plan, Pool, safe_after_fork
 from robustagg.report import Aggregation
 from robustagg.reputation import StateUpdate, state_of
@@ -119,13 +119,26 @@ def commit(result: BatchResult, options: Options, server_round: int | None = Non
     record_round(result.audit_entries, options, server_round, notes)
 
 
-def record_round(entries: Sequence[Entry], options: Options, server_round: int | None, notes: Sequence[str]) -> None:
+def record_round(
+    entries: Sequence[Entry],
+    options: Options,
+    server_round: int | None,
+    notes: Sequence[str],
+    why_kept: str | None = None,
+) -> None:
     """Record a round in the audit, if there is one. A round that kept the previous model does this, and no `commit`."""
     if options.audit is not None:
-        about = {"server_round": server_round, "notes": list(notes)}
+        is_watched = isinstance(options, ServerOptions) and not options.enforce
+        about = {"server_round": server_round, "enforced": not is_watched, "why_kept": why_kept, "notes": list(notes)}
         folder.record(Path(options.audit), entries, options.reputation, about, options.warn)
     elif options.reputation:
         state_of(options.reputation).overrides.clear_pending()
+
+
+def record_evaluation(entries: Sequence[Entry], options: Options, server_round: int) -> None:
+    """Add the metrics in these entries to the audit's record of the training round with this number."""
+    if options.audit is not None and entries:
+        folder.record_evaluation(Path(options.audit), entries, server_round, options.warn)
 
 
 def extra_rows(batch: UpdateBatch, options: Options) -> tuple[int, ...]:

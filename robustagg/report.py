@@ -46,6 +46,9 @@ class Aggregation:
 class RoundReport:
     """What happened to each node in a training round. Every dictionary is keyed by node id.
 
+    With `enforce=False`, `influence`, `distances`, `trust` and `reasons` describe the aggregate that enforcing would
+    have made in this round. The suspects then kept their full weight, and only the `rejected` were left out.
+
     Attributes:
         rejected: The nodes that were left out, with the reason.
         influence: Each node's share in the aggregate: 0 if it was rejected or idle, or if the previous model was kept.

@@ -15,6 +15,7 @@ import torch
 from nvflare.apis.fl_constant import FLContextKey
 from nvflare.apis.fl_context import FLContext
 from nvflare.app_common.abstract.fl_model import FLModel, ParamsType
+from nvflare.app_common.aggregators.weighted_aggregation_helper import WeightedAggregationHelper
 from nvflare.app_common.app_constant import AppConstants
 from nvflare.app_common.utils.fl_model_utils import FLModelUtils
 from nvflare.app_common.workflows.fedavg import FedAvg
@@ -28,6 +29,7 @@ from robustagg.experiments import run_offline
 from robustagg.nvflare import RobustAggregator
 from tests.support.federation import MODEL, flat, trained
 from tests.support.oracle import exact_median
+from tests.support.trails import read_lines
 
 SITES = [trained(MODEL, number) for number in range(5)]
 POINTS = [flat(site) for site in SITES]
@@ -281,3 +283,31 @@ def test_the_example_trains_through_a_site_that_sends_noise(tmp_path, capfd):
     assert float(best_accuracies[-1]) > 0.85
     assert main(["audit", str(tmp_path / "out" / "audit")]) == 0
     assert re.findall(r"^(\S+) +misbehaves", capfd.readouterr().out, re.M) == ["site-4"]
+
+
+@pytest.mark.parametrize("convert", [np.asarray, torch.as_tensor])
+@pytest.mark.parametrize("sends_differences", [False, True])
+def test_a_watched_round_gives_nvflares_own_average(convert, sends_differences):
+    sent = converted(MODEL, convert)
+    far_out = SITES[0] | {"fc.bias": np.full(2, 1e3, "f4"), "bn.num_batches_tracked": np.array(90)}
+    nvflares = WeightedAggregationHelper()
+    replies = []
+    # NVFlare counts a missing or an unusable number of steps as 1.
+    for params, steps, weight in zip([far_out, *SITES[1:]], [3, 7, None, 0, 20], [3, 7, 1, 1, 20], strict=True):
+        params = converted(params, convert)
+        nvflares.add(params, float(weight), "site", 0)
+        reply = as_difference(params, sent) if sends_differences else FLModel(params=params)
+        reply.meta["NUM_STEPS_CURRENT_ROUND"] = steps
+        replies.append(reply)
+
+    aggregator = RobustAggregator(reputation=True, enforce=False)
+    params = one_round(replies, aggregator, sent).params
+    for key, expected in nvflares.get_result().items():
+        np.testing.assert_allclose(params[key], expected, rtol=1e-5, atol=1e-7, err_msg=key)
+    assert list(aggregator.last_round.suspects) == ["site-1"]
+
+
+def test_the_sites_metrics_reach_the_trail(tmp_path):
+    one_round(SITES, RobustAggregator(audit=tmp_path))
+    (line,) = read_lines(tmp_path)
+    assert [node["metrics"] for node in line["nodes"]] == [{"train/accuracy": number} for number in range(1, 6)]

@@ -21,6 +21,7 @@ from robustagg._nvflare.params import Params, copied, difference, has_tensors, m
 from robustagg._nvflare.replies import as_model, is_late, read_reply, refuse_if_all_unreadable, reported_steps, site_of
 from robustagg._old_pickles import upgrade_nvflare_attributes
 from robustagg.errors import list_some, quote
+from robustagg.federation.client_weights import finite_number
 from robustagg.federation.clients import ClientResult
 from robustagg.federation.log import warn_of_small_sample
 from robustagg.federation.round_data import RoundInputs, RoundResult
@@ -57,6 +58,9 @@ class RobustAggregator(ModelAggregator):
             BatchNorm statistics that are found by default.
         tol: Stop at this residual. By default the solver goes on until the error is about 1e-6 of the spread.
         max_steps: Stop after this many steps, converged or not.
+        enforce: With False, only watch. The model is then the mean of the usable replies, weighted as NVFlare does by
+            their numbers of steps, or by your own weight for each site. The log, `last_round` and the audit say what
+            enforcing would have done. Bans still apply.
 
     Raises:
         TypeError: If an argument has the wrong type.
@@ -86,6 +90,7 @@ class RobustAggregator(ModelAggregator):
         coordinatewise: Any = None,
         tol: float | None = None,
         max_steps: int | None = None,
+        enforce: bool = True,
     ) -> None:
         super().__init__()
         FLComponent.__init__(self)
@@ -102,6 +107,7 @@ class RobustAggregator(ModelAggregator):
             "coordinatewise": coordinatewise,
             "tol": tol,
             "max_steps": max_steps,
+            "enforce": enforce,
         }
         for name, value in given.items():
             setattr(self, name, option_to_json(name, value))
@@ -243,6 +249,8 @@ class RobustAggregator(ModelAggregator):
         steps = reported_steps(model)
         if steps is None and self._weighs_by_steps:
             steps = 1  # As in NVFlare's own average.
+        if not self._aggregator.options.enforce and (finite_number(steps) or 0) <= 0:
+            steps = 1  # That average also counts any unusable number so.
         return read_reply(model, sent, steps)
 
     def _sent_model(self) -> Params:

@@ -84,4 +84,6 @@ def _shape(value: Any) -> tuple[int, ...]:
 def _subtract(new: Any, old: Any) -> Any:
     if "bool" in str(getattr(new, "dtype", "")):
         return new != old  # Neither NumPy nor torch subtracts bools.
+    if "bool" in str(getattr(old, "dtype", "")):
+        old = old * 1  # With `enforce=False`, the new values are a mean, in floats.
     return new - old

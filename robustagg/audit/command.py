@@ -4,25 +4,48 @@ import difflib
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from robustagg.audit import decisions
+from robustagg.audit.comparison import Comparison, compare
 from robustagg.audit.history import History, read_history
 from robustagg.audit.page import write_page
 from robustagg.audit.summary import Summary, summarise
-from robustagg.audit.table import format_summary
+from robustagg.audit.table import format_json, format_summary
 from robustagg.text import display_name, printable
 
 _MAX_SUGGESTIONS = 3
 _MAX_QUOTED_LENGTH = 80
 
 
-def run_audit(
+class Audit(NamedTuple):
+    """What the command found and did.
+
+    Attributes:
+        summary: How the run stands.
+        comparison: How it compares with another run, if one was given.
+        messages: A sentence on each decision that was left, and one on the page.
+    """
+
+    summary: Summary
+    comparison: Comparison | None
+    messages: list[str]
+
+    def as_text(self) -> str:
+        return "\n".join([format_summary(self.summary, self.comparison), "", *self.messages])
+
+    def as_json(self) -> str:
+        return format_json(self.summary, self.comparison, self.messages)
+
+
+def make_audit(
     folder: str | os.PathLike[str],
     wanted: Sequence[tuple[decisions.Action, str]] = (),
     unseen: bool = False,
     reason: str | None = None,
-) -> str:
-    """Audit a run: leave any decisions, write report.html, and return the text for the terminal.
+    other_folder: Path | None = None,
+) -> Audit:
+    """Audit a run: leave any decisions, judge the nodes, and write report.html.
 
     Args:
         folder: What the run was given as `audit=`.
@@ -30,25 +53,45 @@ def run_audit(
             left.
         unseen: Whether to accept names that the trail does not know.
         reason: Why the decisions were made. It is kept with each.
+        other_folder: The folder of another run to compare with. It is only read.
 
     Raises:
-        ValueError: If the folder has no readable trail, or a decision is refused.
-        OSError: If a decision cannot be written. A page that cannot be written is only mentioned in the text.
+        ValueError: If a folder has no readable trail, both are the same, or a decision is refused.
+        OSError: If a decision cannot be written. A page that cannot be written is only mentioned in the messages.
     """
     folder = Path(folder)
     history = read_history(folder)
+    other = None
+    if other_folder is not None:
+        other = _summarise_other(other_folder, folder)  # First, so that a wrong path leaves no decision.
     confirmations = []
     if wanted:
         confirmations = _leave_decisions(folder, history, wanted, unseen, reason)
+
     summary = summarise(folder, history)
-    page_message = _try_to_write_page(summary)
-    return "\n".join([format_summary(summary), "", *confirmations, printable(page_message)])
+    comparison = None
+    if other is not None:
+        comparison = compare(summary, other)
+    page_message = _try_to_write_page(summary, comparison)
+    return Audit(summary, comparison, [*confirmations, printable(page_message)])
 
 
-def _try_to_write_page(summary: Summary) -> str:
+def run_audit(*arguments: Any, **keywords: Any) -> str:
+    """Call `make_audit`, and return the text for the terminal."""
+    return make_audit(*arguments, **keywords).as_text()
+
+
+def _summarise_other(other_folder: Path, folder: Path) -> Summary:
+    history = read_history(other_folder)
+    if other_folder.samefile(folder):
+        raise ValueError(f"--compare names {folder} itself. Give it the audit folder of another run.")
+    return summarise(other_folder, history)
+
+
+def _try_to_write_page(summary: Summary, comparison: Comparison | None) -> str:
     """Write the page if the folder allows it, and return a sentence that says what happened."""
     try:
-        path = write_page(summary)
+        path = write_page(summary, comparison)
     except OSError as error:
         cause = error.strerror or error
         return f"No page was written to {summary.folder} ({cause}). Run this on a copy of the folder for one."

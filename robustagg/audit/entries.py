@@ -9,7 +9,7 @@ from robustagg.inputs.batch import UpdateBatch
 from robustagg.report import Aggregation
 from robustagg.reputation import Verdict, WeightedMean
 
-Status = Literal["ok", "differs", "suspect", "rejected", "banned", "idle", "no reply"]
+Status = Literal["ok", "differs", "held back", "suspect", "rejected", "banned", "idle", "no reply", "not sampled"]
 _FURTHER = "lies further from the median than others, and the median gives such clients less weight"
 
 
@@ -26,6 +26,8 @@ class Entry(NamedTuple):
     """How far its implied progress is from the typical client's. It is about −1 if its loss has not fallen at all."""
     node: str | None = None
     """The framework's id, if a name stands for it."""
+    metrics: dict[str, float] | None = None
+    """What it reported about itself. See `site_metrics`."""
 
     def stored(self) -> dict[str, Any]:
         """Five digits are more than a person needs, and keep the trail small."""
@@ -64,8 +66,8 @@ def entries_of(report: Aggregation, batch: UpdateBatch, mean: WeightedMean | Non
 def _status(is_suspect: bool, verdict: Verdict | None) -> Status:
     if is_suspect:
         return "suspect"
-    if verdict and verdict.standing == "differs":
-        return "differs"
+    if verdict and verdict.standing in ("differs", "held back"):
+        return verdict.standing
     return "ok"
 
 

@@ -74,6 +74,30 @@ def record(
         keeper.delete_applied_decisions()
 
 
+def record_evaluation(folder: Path, entries: Sequence[Entry], server_round: int, warn: Warn) -> None:
+    """Add the entries' metrics to the trail's last round, if that is the one that was evaluated."""
+
+    def add_metrics(line: dict[str, Any]) -> dict[str, Any] | None:
+        if line.get("server_round") != server_round:
+            return None
+        nodes = {node["name"]: node for node in line["nodes"]}
+        for entry in entries:
+            node = nodes.setdefault(entry.name, entry.stored())
+            earlier = node.get("metrics", {})
+            from_training = {name: value for name, value in earlier.items() if name.startswith("train/")}
+            node["metrics"] = from_training | (entry.metrics or {})
+        return line | {"nodes": list(nodes.values())}
+
+    if folder in _unwritten_rounds:
+        return  # The round has no line, and that has been warned of.
+    try:
+        trail.amend_last(folder, add_metrics)
+    except FileNotFoundError:
+        pass  # No round has been recorded, as in a run that only evaluates.
+    except OSError as error:
+        warn(f"The audit in {folder} could not take this round's evaluation ({_cause(error)}). Training goes on.")
+
+
 def _append_round(folder: Path, line: dict[str, Any], entries: Sequence[Entry], warn: Warn) -> bool:
     """Append a line to the trail, and return whether that worked."""
     line = line | {"nodes": [entry.stored() for entry in entries]}

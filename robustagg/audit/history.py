@@ -3,12 +3,9 @@
 It takes one pass, and keeps only a few numbers for each node and round, so that a long trail fits in memory.
 """
 
-import itertools
 import math
 import re
-import statistics
 from array import array
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -16,17 +13,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robustagg.audit import trail
+from robustagg.audit import site_metrics, trail
 from robustagg.audit.decisions import read_details
 from robustagg.errors import quote
+from robustagg.inputs.reference import WITHOUT_REFERENCE
 
-STATUSES = ("idle", "ok", "no reply", "banned", "differs", "rejected", "suspect")
+STATUSES = ("idle", "ok", "no reply", "banned", "differs", "held back", "rejected", "suspect")
 """What the trail can say of a node in a round, the least serious first. A status's code is its index here."""
-IDLE, OK, NO_REPLY, BANNED, DIFFERS, REJECTED, SUSPECT = range(len(STATUSES))
-_STATUS_CODES = {status: code for code, status in enumerate(STATUSES)}
+IDLE, OK, NO_REPLY, BANNED, DIFFERS, HELD_BACK, REJECTED, SUSPECT = range(len(STATUSES))
+_STATUS_CODES = {status: code for code, status in enumerate(STATUSES)} | {"not sampled": IDLE}
 
 _MAX_REASONS_PER_NODE = 12
+_MAX_METRICS_PER_NODE = 2 * site_metrics.MOST_PER_STAGE
 _MAX_NOTES = 100
+_MAX_PROGRESS_GAP = 10
+_NOT_USED = "was not used: "
 _NUMBER = re.compile(r"\d[\d.,e+-]*")
 
 
@@ -41,22 +42,25 @@ class Series(NamedTuple):
         status: The code of the node's status.
         influence: Its weight in the aggregate, where 1 is its fair share: what plain averaging would give it.
         trust: Its trust, from 0 to 1.
-        most_similar: The `Node.index` of the node whose deviation from the median was most like its own.
-        cosine: The cosine between those two deviations.
-        usual_cosine: The median of `cosine` over the round's nodes.
+        progress: The fall in its loss that its updates imply. 1 is the typical node's, and about 0 is none at all.
     """
 
     round: np.ndarray
     status: np.ndarray
     influence: np.ndarray
     trust: np.ndarray
-    most_similar: np.ndarray
-    cosine: np.ndarray
-    usual_cosine: np.ndarray
+    progress: np.ndarray
 
     def select(self, mask: np.ndarray) -> "Series":
         """Return only the rounds in which a boolean mask is true."""
         return Series(*(values[mask] for values in self))
+
+
+class Curve(NamedTuple):
+    """A metric's values, with the rounds in which they were reported, the oldest first. Both have shape (reports,)."""
+
+    rounds: np.ndarray
+    values: np.ndarray
 
 
 @dataclass(slots=True)
@@ -103,20 +107,31 @@ class Node:
 
     Attributes:
         name: What the trail calls it.
-        index: A number that no other node of this history has.
         id: The framework's latest id for it, if it goes by a name.
         pardon_round: The round in which its latest pardon was applied, or 0.
         reasons: Why it was held back since then, the latest last. A key is a status's code, and the reason's text
             without its numbers.
         numbers: The fields of `Series`, one round after another. A list of floats would take eight times the memory.
+        metrics: For each metric that it reported: a round's number, its value then, the next such round, and so on.
     """
 
     name: str
-    index: int
     id: str | None = None
     pardon_round: int = 0
     reasons: dict[tuple[int, str], Message] = field(default_factory=dict)
     numbers: array = field(default_factory=lambda: array("f"))
+    metrics: dict[str, array] = field(default_factory=dict)
+
+    def curve(self, metric: str) -> Curve:
+        """Return what it reported of a metric, which may be nothing."""
+        pairs = np.array(self.metrics.get(metric, ()), dtype=float).reshape(-1, 2)
+        return Curve(*pairs.T)
+
+    def latest(self, metric: str) -> float | None:
+        """Return the last value that it reported of a metric, if any."""
+        if metric not in self.metrics:
+            return None
+        return self.metrics[metric][-1]
 
     def series(self) -> Series:
         """Return its numbers over the whole trail."""
@@ -139,6 +154,9 @@ class History:
         rounds: The number of every round.
         kept_rounds: The numbers of the rounds that kept the previous model.
         gaps: The numbers of each stretch of rounds that were not written.
+        kept_reasons: Why they did, the latest last. A key is the text without its numbers.
+        watched_rounds: The numbers of the rounds in which nothing was enforced.
+        rounds_without_reference: The numbers of the rounds in which the reference failed.
         decisions: The decisions that the server has applied, the oldest first.
         notes: The server's notes by their text, the latest last.
         overrides: "ban" or "vouch", by the node's name, as of the latest round.
@@ -151,12 +169,19 @@ class History:
     rounds: list[int] = field(default_factory=list)
     kept_rounds: list[int] = field(default_factory=list)
     gaps: list[range] = field(default_factory=list)
+    kept_reasons: dict[str, Message] = field(default_factory=dict)
+    watched_rounds: list[int] = field(default_factory=list)
+    rounds_without_reference: list[int] = field(default_factory=list)
     decisions: list[AppliedDecision] = field(default_factory=list)
     notes: dict[str, Message] = field(default_factory=dict)
     overrides: dict[str, str] = field(default_factory=dict)
     reputation: str | None = None
     time: str = ""
-    _unused_indices: Iterator[int] = field(default_factory=itertools.count)
+
+    @property
+    def is_watching(self) -> bool:
+        """Whether nothing was enforced in the latest round."""
+        return self.watched_rounds[-1:] == self.rounds[-1:]
 
     def add_round(self, line: dict[str, Any]) -> None:
         """Add the trail's next line."""
@@ -174,14 +199,21 @@ class History:
         model_kept = not any(entry.get("influence") for entry in entries)
         if model_kept:
             self.kept_rounds.append(round_number)
-        usual_cosine = _usual_cosine(entries)
+            why = _why_kept(line)
+            _count_message(self.kept_reasons, _without_numbers(why), why, round_number, _MAX_NOTES)
+        if line.get("enforced") is False:
+            self.watched_rounds.append(round_number)
         for entry in entries:
-            self._add_entry(entry, round_number, model_kept, usual_cosine)
+            self._add_entry(entry, round_number, model_kept)
 
     def _add_notes(self, notes: list[str], round_number: int) -> None:
         distinct_notes = dict.fromkeys(map(str, notes))
         for note in distinct_notes:
-            _count_message(self.notes, note, note, round_number, _MAX_NOTES)
+            key = note
+            if note.startswith(WITHOUT_REFERENCE):
+                key = _without_numbers(note)  # The user's error may well quote the round.
+                self.rounds_without_reference.append(round_number)
+            _count_message(self.notes, key, note, round_number, _MAX_NOTES)
 
     def _add_decisions(self, decisions: list[dict[str, str]], round_number: int) -> None:
         for stored in decisions:
@@ -194,7 +226,7 @@ class History:
                 node.pardon_round = round_number
                 node.reasons.clear()
 
-    def _add_entry(self, entry: dict[str, Any], round_number: int, model_kept: bool, usual_cosine: float) -> None:
+    def _add_entry(self, entry: dict[str, Any], round_number: int, model_kept: bool) -> None:
         node = self._find_or_add_node(entry["name"])
         status = _STATUS_CODES[entry["status"]]
         if entry.get("node") is not None:
@@ -206,12 +238,12 @@ class History:
         trust = math.nan
         if entry.get("trust") is not None:
             trust = entry["trust"]
-        most_similar = math.nan
-        if entry.get("companion") is not None:
-            most_similar = self._find_or_add_node(entry["companion"]).index
-        cosine = entry.get("cosine") or math.nan
+        progress = math.nan
+        if entry.get("progress_gap") is not None:
+            progress = 1 + max(-_MAX_PROGRESS_GAP, min(entry["progress_gap"], _MAX_PROGRESS_GAP))
         # In the order of the fields of Series.
-        node.numbers.extend((round_number, status, influence, trust, most_similar, cosine, usual_cosine))
+        node.numbers.extend((round_number, status, influence, trust, progress))
+        _add_metrics(node, entry.get("metrics") or {}, round_number)
 
         reason = entry.get("reason")
         if reason:
@@ -221,7 +253,7 @@ class History:
     def _find_or_add_node(self, name: str) -> Node:
         if name in self.nodes:
             return self.nodes[name]
-        node = Node(str(name), next(self._unused_indices))
+        node = Node(str(name))
         return self.nodes.setdefault(node.name, node)
 
     def _set_id(self, node: Node, node_id: str) -> None:
@@ -231,6 +263,7 @@ class History:
         is_new_name = not node.numbers and node.name != node_id
         if is_new_name and unnamed is not None and unnamed.id is None:
             node.numbers = unnamed.numbers
+            node.metrics = unnamed.metrics
             node.reasons = unnamed.reasons
             node.pardon_round = unnamed.pardon_round
             del self.nodes[node_id]
@@ -260,12 +293,28 @@ def read_history(folder: Path) -> History:
     return history
 
 
-def _usual_cosine(entries: list[dict[str, Any]]) -> float:
-    # A node that resembles no other has no cosine in the trail.
-    cosines = [entry.get("cosine") or 0 for entry in entries if entry.get("share")]
-    if not cosines:
-        return 0
-    return statistics.median(cosines)
+def _why_kept(line: dict[str, Any]) -> str:
+    """Return why a round kept the previous model, or "". Format 1 says so only in the entries of the usable nodes."""
+    if line.get("why_kept"):
+        return str(line["why_kept"])
+    for entry in line["nodes"]:
+        reason = entry.get("reason") or ""
+        if reason.startswith(_NOT_USED):
+            return reason.removeprefix(_NOT_USED)
+    return ""
+
+
+def _add_metrics(node: Node, metrics: dict[str, Any], round_number: int) -> None:
+    """Beyond the limit, drop the metric that was reported longest ago, since a node can make up new ones for ever."""
+    for name, value in metrics.items():
+        number = site_metrics.bounded_number(value)
+        if number is None:
+            continue
+        pairs = node.metrics.pop(name, None) or array("d")
+        pairs.extend((round_number, number))
+        node.metrics[name] = pairs
+    for name in list(node.metrics)[:-_MAX_METRICS_PER_NODE]:
+        del node.metrics[name]
 
 
 def _influence_in_fair_shares(entry: dict[str, Any], status: int) -> float:

@@ -3,18 +3,31 @@
 import os
 import shlex
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 
 from robustagg.audit import decisions
-from robustagg.audit.groups import Group, find_groups
 from robustagg.audit.history import AppliedDecision, History, Message
+from robustagg.audit.performance import find_lags, metric_names, remark_on
+from robustagg.audit.site_metrics import kind_of
 from robustagg.audit.verdicts import VERDICTS, Finding, judge
 from robustagg.errors import list_some
 from robustagg.text import counted, display_name, printable
 
 _MAX_NOTE_LENGTH = 600
 _MAX_TIME_LENGTH = 40
+_KEEPS_FAILING = 3
+"""In rounds."""
+_WATCHING = (
+    "Nothing is enforced: the model is the weighted mean of all usable replies, apart from bans. Influence and trust "
+    "are what enforcing would have given. Watching cannot show what enforcing would cost each node: for that, train "
+    "again with enforce=True, and audit with --compare."
+)
+_DAMAGED_MODEL = (
+    "Even a faulty node keeps its full weight here. If it damages the model, that blurs the other nodes' metrics and "
+    "verdicts, so that even wrong labels can pass."
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +38,7 @@ class Summary:
         folder: The audit's folder.
         history: What its trail holds.
         findings: One for each node, the most urgent first.
-        groups: The nodes that move together.
+        metrics: The names of the nodes' own metrics, the most telling first.
         waiting: The decisions that the server has not applied yet, the oldest first.
         notes: Sentences about the run as a whole, ready to show.
     """
@@ -33,15 +46,43 @@ class Summary:
     folder: Path
     history: History
     findings: list[Finding]
-    groups: list[Group]
+    metrics: list[str]
     waiting: list[decisions.Decision]
     notes: list[str]
 
     def headline(self) -> str:
         """Say how many nodes need attention, such as "2 nodes misbehave, 1 differs"."""
+        if self.history.is_watching:
+            return f"Watching only: {self._count_nodes()}"
+        return self._count_nodes()
+
+    def alerts(self) -> list[str]:
+        """Return what the reader must know of the run before trusting any verdict, ready to show."""
+        history = self.history
+        alerts = []
+        if history.is_watching:
+            alerts.append(_WATCHING)
+        if _model_may_be_damaged(history, self.findings):
+            alerts.append(_DAMAGED_MODEL)
+        num_kept = _rounds_in_a_row(history.kept_rounds, history.rounds)
+        if num_kept:
+            *_, why = history.kept_reasons.values()
+            alerts.append(_say_why(f"The model has not changed for {counted(num_kept, 'round')}", why))
+        trained_rounds = sorted(set(history.rounds) - set(history.kept_rounds))
+        num_failed = _rounds_in_a_row(history.rounds_without_reference, trained_rounds)
+        if num_failed >= _KEEPS_FAILING:
+            alerts.append(f"The reference keeps failing: the last {num_failed:,} rounds had none. The notes say why.")
+        return alerts
+
+    def has_misbehaving_node(self) -> bool:
+        """Return whether any node misbehaves. One that is banned has that verdict instead."""
+        return any(finding.verdict == "misbehaves" for finding in self.findings)
+
+    def _count_nodes(self) -> str:
         counts = Counter(finding.verdict for finding in self.findings)
         clauses: list[str] = []
         for verdict, wording in VERDICTS.items():
+            wording = wording.for_run(self.history.is_watching)
             count = counts[verdict]
             if count == 0 or not wording.needs_attention:
                 continue
@@ -52,7 +93,9 @@ class Summary:
         if clauses:
             return ", ".join(clauses)
         if counts["unclear"]:
-            return f"Too early to say: {counted(counts['unclear'], 'node')} flagged or silent just now"
+            return f"Too early to say about {counted(counts['unclear'], 'node')}"
+        if counts["idle"]:
+            return f"No node looks faulty, but {counts['idle']:,} did not train lately"
         return "No node needs attention"
 
     def subtitle(self) -> str:
@@ -68,12 +111,12 @@ class Summary:
         time = self.history.time.replace("T", " ").replace("+00:00", " UTC")
         return f"{nodes}, {rounds}, {reputation}; as of {printable(time, _MAX_TIME_LENGTH)}"
 
-    def command(self) -> str:
-        """Return the command line that audits this folder, quoted for a shell."""
-        path = printable(str(self.folder))
-        if path.startswith("-"):
-            path = os.path.join(".", path)  # Otherwise it would be taken for an option.
-        return f"robustagg audit {shlex.quote(path)}"
+    def command(self, other_folder: Path | None = None) -> str:
+        """Return the command line that audits this folder, and perhaps compares it with another, quoted for a shell."""
+        command = f"robustagg audit {_as_argument(self.folder)}"
+        if other_folder is not None:
+            command += f" --compare {_as_argument(other_folder)}"
+        return command
 
     def decisions_by_heading(self) -> dict[str, list[str]]:
         """Return the operator's decisions as lines to show, under those headings that have any."""
@@ -100,18 +143,24 @@ def summarise(folder: Path, history: History) -> Summary:
         folder: The audit's folder.
         history: What its trail holds.
     """
-    nodes = list(history.nodes.values())
-    findings = [judge(node, history.overrides.get(node.name)) for node in nodes]
-    findings.sort(key=Finding.sort_key)
+    metrics = metric_names(history.nodes.values())
+    findings = sorted(_judge_nodes(history, metrics), key=Finding.sort_key)
     waiting, unreadable = decisions.waiting(folder, {decision.id for decision in history.decisions})
     return Summary(
         folder=folder,
         history=history,
         findings=findings,
-        groups=find_groups(nodes),
+        metrics=metrics,
         waiting=waiting,
         notes=[*unreadable, *_overdue_notes(history, waiting), *_gap_notes(history), *_gather_notes(history)],
     )
+
+
+def _as_argument(folder: Path) -> str:
+    path = printable(str(folder))
+    if path.startswith("-"):
+        path = os.path.join(".", path)  # Otherwise it would be taken for an option.
+    return shlex.quote(path)
 
 
 def _describe_decision(decision: decisions.Decision | AppliedDecision) -> str:
@@ -145,12 +194,44 @@ def _gap_notes(history: History) -> list[str]:
     return [f"The trail has a gap: {missing} could not be written ({list_some(stretches)})."]
 
 
+def _judge_nodes(history: History, metrics: list[str]) -> list[Finding]:
+    nodes = history.nodes.values()
+    main_metric = next((name for name in metrics if kind_of(name)), "")
+    lags = find_lags(nodes, main_metric)
+    findings = [judge(node, history.overrides.get(node.name), lags.get(node.name)) for node in nodes]
+
+    may_be_damaged = _model_may_be_damaged(history, findings)
+    with_remarks = []
+    for finding in findings:
+        remark = remark_on(finding.node, main_metric, lags.get(finding.node.name), may_be_damaged)
+        with_remarks.append(replace(finding, remark=remark))
+    return with_remarks
+
+
+def _model_may_be_damaged(history: History, findings: list[Finding]) -> bool:
+    return history.is_watching and any(finding.verdict in ("misbehaves", "held-back") for finding in findings)
+
+
+def _rounds_in_a_row(some_rounds: list[int], all_rounds: list[int]) -> int:
+    """Return how many of the latest rounds, without a break, are among `some_rounds`."""
+    among = set(some_rounds)
+    return sum(1 for _ in takewhile(among.__contains__, reversed(all_rounds)))
+
+
+def _say_why(statement: str, why: Message) -> str:
+    if not why.text:
+        return f"{statement}."
+    return f"{statement}: {printable(why.text, _MAX_NOTE_LENGTH)}"
+
+
 def _gather_notes(history: History) -> list[str]:
     notes = []
-    rounds = history.kept_rounds
-    if rounds:
-        kept = Message("The previous model was kept", rounds[0], rounds[-1], len(rounds))
-        notes.append(f"{kept.text} ({kept.when()}).")
+    rounds = history.watched_rounds
+    if 0 < len(rounds) < len(history.rounds):
+        when = Message("", rounds[0], rounds[-1], len(rounds)).when()
+        notes.append(f"Nothing was enforced in {when}. There, influence and trust are what enforcing would have given.")
+    for why in reversed(history.kept_reasons.values()):
+        notes.append(_say_why(f"The previous model was kept ({why.when()})", why))
     for note in reversed(history.notes.values()):
         notes.append(f"{printable(note.text, _MAX_NOTE_LENGTH)} ({note.when()})")
     return notes

@@ -1,16 +1,21 @@
-"""The audit's table of nodes: its columns, which the page shares, and its text for a terminal."""
+"""The audit's table of nodes: its columns, which the page shares, its text for a terminal, and its JSON."""
 
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from robustagg.audit.groups import Group
+from robustagg.audit.comparison import Comparison
 from robustagg.audit.history import Series
+from robustagg.audit.performance import format_metric
 from robustagg.audit.summary import Summary
 from robustagg.audit.verdicts import VERDICTS, Finding
 from robustagg.errors import list_some
 from robustagg.text import align, counted, display_name, printable
+
+JSON_FORMAT = 1
 
 # These keep the text short, however large the federation is.
 _MAX_ROWS = 30
@@ -18,78 +23,92 @@ _MAX_SECTION_LINES = 8
 _MAX_NAME_LENGTH = 40
 _MAX_CELL_LENGTH = 140
 _MAX_LINE_LENGTH = 700
-
-
-@dataclass(frozen=True)
-class Chart:
-    """A small chart over the rounds, which the page draws beside a column's value.
-
-    Attributes:
-        values: Picks the numbers to draw from a node's series. They are fractions, and are shown in percent.
-        top: The percentage at the top of the chart, unless some value is higher.
-        dashed_line: The percentage at which to draw a dashed line, if any.
-    """
-
-    values: Callable[[Series], np.ndarray]
-    top: int = 100
-    dashed_line: int | None = None
+_MAX_COMPARED_METRICS = 6
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column of the table of nodes.
+    """A column of figures in the table of nodes. They are fractions, and are shown in percent.
 
     Attributes:
-        heading: Its name, in lower case. The page capitalises it.
-        value: Gives a node's cell. Text is shown as it is, a number as a percentage (0.5 as 50%), and None as a dash.
-        chart: What the page draws beside the value, if anything.
-        on_page: False for what the page shows in a way of its own.
+        name: Its heading, in lower case, and its key in the JSON.
+        value: Gives a node's figure, or None if that is not known.
+        values: Picks from a node's series the numbers for the page's chart.
+        limits: The percentages at the bottom and the top of the chart, unless some value lies beyond.
+        dashed_line: The percentage at which to draw a dashed line, if any.
+        needs_enforcing: Whether in a watched run it only says what would have been.
     """
 
-    heading: str
-    value: Callable[[Finding], str | float | None]
-    chart: Chart | None = None
-    on_page: bool = True
+    name: str
+    value: Callable[[Finding], float | None]
+    values: Callable[[Series], np.ndarray]
+    limits: tuple[int, int]
+    dashed_line: int | None = None
+    needs_enforcing: bool = True
+
+    def heading(self, summary: Summary) -> str:
+        if self.needs_enforcing and summary.history.is_watching:
+            return f"{self.name} if enforced"
+        return self.name
 
 
-# A column that is added here appears in the terminal and on the page. `finding.node.series()` has the node's numbers
-# for every round. If the heading needs explaining, do that in `_format_legend` below, and in assets/page.html.
+# A column that is added here appears in the terminal, in the JSON and on the page. If its heading needs explaining, do
+# that in `_format_legend` below, and in assets/page.html.
 COLUMNS = (
-    Column("node", lambda finding: _short_name(finding.node.name), on_page=False),
-    Column("verdict", lambda finding: VERDICTS[finding.verdict].in_table, on_page=False),
-    Column("flagged", lambda finding: f"{finding.rounds_flagged}/{finding.rounds_answered}", on_page=False),
+    Column("influence", lambda finding: finding.influence, lambda series: series.influence, (0, 200), dashed_line=100),
+    Column("trust", lambda finding: finding.trust, lambda series: series.trust, (0, 100)),
     Column(
-        "influence",
-        lambda finding: finding.influence,
-        chart=Chart(lambda series: series.influence, top=200, dashed_line=100),
+        "progress",
+        lambda finding: finding.progress,
+        lambda series: series.progress,
+        (-120, 160),
+        dashed_line=100,
+        needs_enforcing=False,
     ),
-    Column("trust", lambda finding: finding.trust, chart=Chart(lambda series: series.trust)),
-    Column("why", lambda finding: _explanation(finding), on_page=False),
 )
 
 
-def format_summary(summary: Summary) -> str:
-    """Return the text for a terminal: the headline, the table of nodes, the groups, notes, decisions and a legend."""
-    sections = {
-        "Moving together (a hint, and no ground for exclusion)": [_list_members(group) for group in summary.groups],
-        "Notes": summary.notes,
-        **summary.decisions_by_heading(),
-    }
-    paragraphs = [f"{summary.headline()}.\n{summary.subtitle()}.", _format_table(summary.findings)]
-    for heading, lines in sections.items():
+def verdict_label(finding: Finding, summary: Summary) -> str:
+    """Return a node's verdict as the table and the page word it."""
+    return VERDICTS[finding.verdict].for_run(summary.history.is_watching).label
+
+
+# For a terminal
+
+
+def format_summary(summary: Summary, comparison: Comparison | None = None) -> str:
+    """Return the headline, the table of nodes, notes, decisions and a legend. A comparison takes the table's place."""
+    heading = [f"{summary.headline()}.", f"{summary.subtitle()}.", *summary.alerts()]
+    paragraphs = ["\n".join(heading)]
+    if comparison:
+        paragraphs.append(_format_comparison(comparison))
+        paragraphs.append("\n".join(comparison.description() + comparison.caveats()))
+        return "\n\n".join(paragraphs)
+
+    paragraphs.append(_format_table(summary))
+    remarks = [f"{_short_name(finding.node.name)}: {finding.remark}" for finding in summary.findings if finding.remark]
+    sections = {"From the nodes' own metrics": remarks, "Notes": summary.notes, **summary.decisions_by_heading()}
+    for title, lines in sections.items():
         if lines:
-            paragraphs.append(_format_section(heading, lines))
+            paragraphs.append(_format_section(title, lines))
     paragraphs.append(_format_legend(summary))
     return "\n\n".join(paragraphs)
 
 
-def _format_table(findings: Sequence[Finding]) -> str:
-    rows = [[column.heading for column in COLUMNS]]
-    for finding in findings[:_MAX_ROWS]:
-        rows.append([_format_cell(column.value(finding)) for column in COLUMNS])
+def _format_table(summary: Summary) -> str:
+    metrics = summary.metrics[:1]
+    headings = [column.heading(summary) for column in COLUMNS]
+    rows = [["node", "verdict", "flagged", *headings, *map(printable, metrics), "why"]]
+    for finding in summary.findings[:_MAX_ROWS]:
+        row = [_short_name(finding.node.name), verdict_label(finding, summary)]
+        row.append(f"{finding.rounds_flagged}/{finding.rounds_answered}")
+        row += [_format_figure(column.value(finding), "{:.0%}".format) for column in COLUMNS]
+        row += [_format_figure(finding.node.latest(metric), format_metric) for metric in metrics]
+        row.append(printable(_explanation(finding), _MAX_CELL_LENGTH))
+        rows.append(row)
     table = align(rows)
 
-    left_out = findings[_MAX_ROWS:]
+    left_out = summary.findings[_MAX_ROWS:]
     if left_out:
         more_nodes = counted(len(left_out), "more node")
         needing_attention = sum(finding.needs_attention for finding in left_out)
@@ -97,12 +116,23 @@ def _format_table(findings: Sequence[Finding]) -> str:
     return table
 
 
-def _format_cell(value: str | float | None) -> str:
+def _format_comparison(comparison: Comparison) -> str:
+    before = comparison.before
+    after = comparison.after
+    metrics = comparison.metrics[:_MAX_COMPARED_METRICS]
+    rows = [["node", *map(printable, metrics), "verdict"]]
+    for row in comparison.rows:
+        changes = ["{} -> {} ({})".format(*row.cells(metric)) for metric in metrics]
+        verdict_before = verdict_label(row.before, before.summary) if row.before else "absent"
+        verdict_after = verdict_label(row.after, after.summary) if row.after else "absent"
+        rows.append([_short_name(row.name), *changes, f"{verdict_before} -> {verdict_after}"])
+    return f"Each node's latest metrics, as {before.label} -> {after.label} (change):\n{align(rows)}"
+
+
+def _format_figure(value: float | None, format_value: Callable[[float], str]) -> str:
     if value is None:
         return "-"
-    if isinstance(value, str):
-        return printable(value, _MAX_CELL_LENGTH)
-    return f"{value:.0%}"
+    return format_value(value)
 
 
 def _format_section(heading: str, lines: Sequence[str]) -> str:
@@ -112,9 +142,14 @@ def _format_section(heading: str, lines: Sequence[str]) -> str:
 
 
 def _format_legend(summary: Summary) -> str:
+    verdicts = {finding.verdict for finding in summary.findings}
     lines = ["Flagged: rounds as suspect or rejected, of those it answered. Influence: lately; 100% is its fair share."]
-    if any(finding.verdict == "differs" for finding in summary.findings):
-        lines.append("A node that differs is probably honest, with unusual data, though a backdoor can look the same.")
+    if any(finding.progress is not None for finding in summary.findings):
+        lines.append("Progress: the fall in its loss that its updates imply; 100% is typical, and below 0% it rose.")
+    if "held-back" in verdicts:
+        lines.append("A node that is held back is in doubt: a fault, an attack or unusual data can each cause that.")
+    if "differs" in verdicts:
+        lines.append("A node that differs may have unusual data, but wrong labels or a backdoor can look the same.")
     if summary.history.reputation and any(finding.needs_attention for finding in summary.findings):
         lines.append(f"To decide: {summary.command()} --ban NAME (or --vouch, or --pardon)")
     return "\n".join(lines)
@@ -123,12 +158,62 @@ def _format_legend(summary: Summary) -> str:
 def _explanation(finding: Finding) -> str:
     if finding.verdict == "silent":
         return finding.evidence
-    return finding.reason
-
-
-def _list_members(group: Group) -> str:
-    return list_some([_short_name(node.name) for node in group.members])
+    if finding.verdict == "poor-metrics":
+        return finding.remark
+    if finding.reason or finding.verdict in ("fine", "vouched", "banned"):
+        return finding.reason
+    return finding.remark or finding.evidence
 
 
 def _short_name(name: str) -> str:
     return printable(display_name(name), _MAX_NAME_LENGTH)
+
+
+# For a program
+
+
+def format_json(summary: Summary, comparison: Comparison | None, messages: Sequence[str]) -> str:
+    """Return the table as JSON in ASCII, with every node. Names are as in the trail, and figures are fractions."""
+    history = summary.history
+    content: dict[str, Any] = {
+        "format": JSON_FORMAT,
+        "headline": summary.headline(),
+        "round": history.rounds[-1],
+        "time": history.time,
+        "enforced": not history.is_watching,
+        "nodes": [_node_json(finding) for finding in summary.findings],
+        "notes": summary.alerts() + summary.notes,
+        "messages": list(messages),
+    }
+    if comparison:
+        content["comparison"] = _comparison_json(comparison)
+    return json.dumps(content, indent=2, allow_nan=False)
+
+
+def _node_json(finding: Finding) -> dict[str, Any]:
+    node = finding.node
+    figures = {}
+    for column in COLUMNS:
+        value = column.value(finding)
+        figures[column.name] = None if value is None else round(value, 4)
+    return {
+        "name": node.name,
+        "id": node.id,
+        "verdict": VERDICTS[finding.verdict].label,
+        "flagged": finding.rounds_flagged,
+        "answered": finding.rounds_answered,
+        **figures,
+        "metrics": {name: node.latest(name) for name in node.metrics},
+        "why": _explanation(finding),
+        "remark": finding.remark,
+    }
+
+
+def _comparison_json(comparison: Comparison) -> dict[str, Any]:
+    runs = {}
+    for key, run in (("before", comparison.before), ("after", comparison.after)):
+        runs[key] = {"folder": str(run.summary.folder), "enforced": not run.summary.history.is_watching}
+    nodes = []
+    for name, before, after in comparison.rows:
+        nodes.append({"name": name, "before": before and _node_json(before), "after": after and _node_json(after)})
+    return {**runs, "nodes": nodes, "notes": comparison.caveats()}

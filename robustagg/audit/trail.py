@@ -5,7 +5,7 @@ A line that a kill or a full disk cut short is skipped in reading, and removed b
 
 import json
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -73,19 +73,55 @@ def find_decisions(folder: Path, ids: Collection[str]) -> set[str]:
     return recorded.intersection(ids)
 
 
+def amend_last(folder: Path, change: Callable[[dict[str, Any]], dict[str, Any] | None]) -> None:
+    """Replace the last round by what `change` makes of it, unless that is None.
+
+    The new line is first appended as a spare, and only then written over the old one. So a kill or a full disk leaves
+    one of them whole, or else both, and `read` then takes the later.
+
+    Raises:
+        OSError: If the trail cannot be written.
+        ValueError: If it has an unknown format.
+    """
+    path = folder / NAME
+    with path.open("r+b") as file:
+        _repair_end(file, path)
+        lines = _lines_backwards(file)
+        next(lines)  # What follows the last newline, which is now nothing.
+        old_line = next(lines, b"")
+        record = _parse(old_line, path)
+        changed = record and change(record)
+        if not changed:
+            return
+        new_line = json.dumps(changed, allow_nan=False).ljust(len(old_line))
+        start = file.seek(0, os.SEEK_END) - len(old_line) - 1
+        room_to_grow = " " * (len(new_line) - len(old_line))
+        _write_line(file, f"{room_to_grow}\n{new_line}")
+        file.seek(start)
+        file.write(new_line.encode() + b"\n")
+        sync_file(file)
+        file.truncate()
+
+
 def read(folder: Path) -> Iterator[dict[str, Any]]:
-    """Yield the trail's rounds, the oldest first. Only one is in memory at a time.
+    """Yield the trail's rounds, the oldest first. Of two lines in a row for one round, the later stands.
 
     Raises:
         OSError: If the trail cannot be read.
         ValueError: If it has an unknown format.
     """
     path = folder / NAME
+    latest = None
     with path.open("rb") as file:
         for line in file:
             record = _parse(line, path)
-            if record is not None:
-                yield record
+            if record is None:
+                continue
+            if latest is not None and latest["round"] != record["round"]:
+                yield latest
+            latest = record
+    if latest is not None:
+        yield latest
 
 
 def now() -> str:

@@ -8,11 +8,23 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from robustagg.audit.history import BANNED, DIFFERS, IDLE, NO_REPLY, OK, REJECTED, SUSPECT, Node
+from robustagg.audit.history import BANNED, DIFFERS, HELD_BACK, IDLE, NO_REPLY, OK, REJECTED, SUSPECT, Node
+from robustagg.audit.performance import Lag
 from robustagg.text import counted, printable
 
 Verdict = Literal[
-    "misbehaves", "misbehaved", "differs", "silent", "low-influence", "unclear", "banned", "vouched", "fine"
+    "misbehaves",
+    "misbehaved",
+    "held-back",
+    "low-influence",
+    "poor-metrics",
+    "differs",
+    "silent",
+    "unclear",
+    "idle",
+    "banned",
+    "vouched",
+    "fine",
 ]
 
 
@@ -20,25 +32,39 @@ class Wording(NamedTuple):
     """How the audit presents a verdict.
 
     Attributes:
-        in_table: The verdict in the terminal's table.
-        of_one: What the headline says of one such node.
+        label: The verdict in the table.
+        of_one: What the headline says of one such node. If this is empty, such nodes need no attention.
         of_several: What it says of several.
-        needs_attention: Whether the headline counts such nodes at all.
+        if_watching: What stands for all three in a run that enforces nothing, if they would be untrue there.
     """
 
-    in_table: str
+    label: str
     of_one: str = ""
     of_several: str = ""
-    needs_attention: bool = False
+    if_watching: str = ""
+
+    @property
+    def needs_attention(self) -> bool:
+        return bool(self.of_one)
+
+    def for_run(self, is_watching: bool) -> "Wording":
+        if is_watching and self.if_watching:
+            return Wording(self.if_watching, self.if_watching, self.if_watching)
+        return self
 
 
 VERDICTS: dict[Verdict, Wording] = {
-    "misbehaves": Wording("misbehaves", "misbehaves", "misbehave", needs_attention=True),
-    "misbehaved": Wording("misbehaved earlier", "misbehaved earlier", "misbehaved earlier", needs_attention=True),
-    "differs": Wording("differs", "differs", "differ", needs_attention=True),
-    "silent": Wording("silent", "does not reply", "do not reply", needs_attention=True),
-    "low-influence": Wording("counts for little", "counts for little", "count for little", needs_attention=True),
+    "misbehaves": Wording("misbehaves", "misbehaves", "misbehave"),
+    "misbehaved": Wording("misbehaved earlier", "misbehaved earlier", "misbehaved earlier"),
+    "held-back": Wording("held back", "is held back", "are held back", if_watching="would be held back"),
+    "low-influence": Wording(
+        "counts for little", "counts for little", "count for little", if_watching="would count for little"
+    ),
+    "poor-metrics": Wording("poor metrics", "reports poor metrics", "report poor metrics"),
+    "differs": Wording("differs", "differs", "differ"),
+    "silent": Wording("silent", "does not reply", "do not reply"),
     "unclear": Wording("too early to say"),
+    "idle": Wording("idle"),
     "banned": Wording("banned"),
     "vouched": Wording("vouched"),
     "fine": Wording("fine"),
@@ -56,7 +82,7 @@ _STREAK_ROUNDS = 10
 
 _SILENT_ROUNDS = 3
 _INFLUENCE_ROUNDS = 10  # A node's influence is reported as the mean of so many rounds.
-_LOW_INFLUENCE = 0.25  # Of a fair share.
+_LOW_INFLUENCE = 0.5  # Of a fair share.
 _NEARLY_FULL_INFLUENCE = np.float32(0.9)  # As precise as the series, so that exactly 90% is not less than this.
 _MAX_REASON_LENGTH = 300
 
@@ -74,6 +100,8 @@ class Finding:
         rounds_flagged: In how many of those it was flagged.
         influence: Its mean influence lately, where 1 is its fair share, if that is known.
         trust: Its latest trust, if it has any.
+        progress: Its latest implied progress, where 1 is the typical node's, if that is known.
+        remark: Sentences on what its own metrics add to the verdict, or "".
     """
 
     node: Node
@@ -84,6 +112,8 @@ class Finding:
     rounds_flagged: int
     influence: float | None
     trust: float | None
+    progress: float | None
+    remark: str = ""
 
     @property
     def needs_attention(self) -> bool:
@@ -102,6 +132,7 @@ class _Record:
 
     def __init__(self, node: Node) -> None:
         self.was_pardoned = bool(node.pardon_round)
+        self.reasons = node.reasons
         self.series = node.series_since_pardon()
 
         asked = self.series.select(~np.isin(self.series.status, (IDLE, BANNED)))
@@ -110,17 +141,20 @@ class _Record:
         self.answered = asked.select(~self.no_reply)
         self.flagged = np.isin(self.answered.status, (REJECTED, SUSPECT))  # For each round that it answered.
         self.differed = self.answered.status == DIFFERS  # Likewise.
+        self.held_back = self.answered.status == HELD_BACK  # Likewise.
+        self.influence = _known(self.series.influence)[-_INFLUENCE_ROUNDS:]
 
 
-def judge(node: Node, override: str | None) -> Finding:
+def judge(node: Node, override: str | None, lag: Lag | None) -> Finding:
     """Give a node its verdict, with the evidence and the figures behind it.
 
     Args:
         node: The node's history.
         override: "ban" or "vouch", if the operator has decided so.
+        lag: How its main metric lags behind the others', if it does or did.
     """
     record = _Record(node)
-    verdict = _choose_verdict(record, override)
+    verdict = _choose_verdict(record, override, lag)
     influence = _recent_influence(record, verdict)
     statuses = _statuses_that_explain(verdict, record, influence)
     return Finding(
@@ -131,11 +165,12 @@ def judge(node: Node, override: str | None) -> Finding:
         rounds_answered=len(record.flagged),
         rounds_flagged=int(record.flagged.sum()),
         influence=influence,
-        trust=_latest_trust(record),
+        trust=_latest(record.series.trust),
+        progress=_latest(record.series.progress),
     )
 
 
-def happens_often(happened: np.ndarray) -> bool:
+def _happens_often(happened: np.ndarray) -> bool:
     """Return whether something happened in a large part of the rounds, or in a long streak of them.
 
     Args:
@@ -147,34 +182,58 @@ def happens_often(happened: np.ndarray) -> bool:
     return streak.tobytes() in happened.tobytes()  # A boolean takes one byte, so this finds a run of them.
 
 
-def _choose_verdict(record: _Record, override: str | None) -> Verdict:
+def _choose_verdict(record: _Record, override: str | None, lag: Lag | None) -> Verdict:
     """Return the first verdict whose rule applies."""
-    vouched = override == "vouch"
     if override == "ban":
         return "banned"
     if _is_ongoing(record.flagged):
         return "misbehaves"
-    if happens_often(record.flagged) and not vouched:
+    if _is_held_back(record):
+        return "held-back"
+    is_silent = _in_all_latest(record.no_reply, _SILENT_ROUNDS)
+    if override == "vouch":
+        return "silent" if is_silent else "vouched"
+    if _happens_often(record.flagged):
         return "misbehaved"
-    if _is_ongoing(record.differed) and not vouched:
-        return "differs"
-    if _in_all_latest(record.no_reply, _SILENT_ROUNDS):
+    if is_silent:
         return "silent"
-    if vouched:
-        return "vouched"
-    if _in_any_latest(record.flagged, 1) or _in_any_latest(record.no_reply, 1):
-        return "unclear"
-    had_low_influence = record.answered.influence < _LOW_INFLUENCE
-    if _in_all_latest(had_low_influence, _LATEST_ROUNDS) and not _in_any_latest(record.flagged, _LATEST_ROUNDS):
+    if len(record.influence) >= _ENOUGH_OF_LATEST and record.influence.mean() < _LOW_INFLUENCE:
         return "low-influence"
+    if lag is not None and not lag.is_mending:
+        return "poor-metrics"
+    if lag is not None or _is_ongoing(record.differed):
+        return "differs"
+    if _is_idle(record):
+        return "idle"
+    if _is_in_doubt_just_now(record):
+        return "unclear"
     return "fine"
+
+
+def _is_held_back(record: _Record) -> bool:
+    """A node near the threshold is a suspect in some rounds and held back in others, so the two count together."""
+    return _in_any_latest(record.held_back, _LATEST_ROUNDS) and _is_ongoing(record.held_back | record.flagged)
+
+
+def _is_idle(record: _Record) -> bool:
+    # The trail gives a reason for a node that was idle, and none for one that was only asked to evaluate.
+    has_been_idle = any(status == IDLE for status, _ in record.reasons)
+    return has_been_idle and _in_all_latest(record.series.status == IDLE, _SILENT_ROUNDS)
+
+
+def _is_in_doubt_just_now(record: _Record) -> bool:
+    if _in_any_latest(record.flagged | record.held_back, 1) or _in_any_latest(record.no_reply, 1):
+        return True
+    if len(record.influence) == 0:
+        return True
+    return bool(min(record.influence[-1], record.influence.mean()) < _LOW_INFLUENCE)
 
 
 def _is_ongoing(happened: np.ndarray) -> bool:
     """Return whether something happened in most of the latest rounds, or happens often and has not stopped."""
     if happened[-_LATEST_ROUNDS:].sum() >= _ENOUGH_OF_LATEST:
         return True
-    return happens_often(happened) and _in_any_latest(happened, _STREAK_ROUNDS)
+    return _happens_often(happened) and _in_any_latest(happened, _STREAK_ROUNDS)
 
 
 def _in_any_latest(happened: np.ndarray, rounds: int) -> bool:
@@ -191,8 +250,14 @@ def _describe_evidence(verdict: Verdict, record: _Record) -> str:
         since = " since its pardon"
     rounds = record.answered.round
 
-    if verdict == "differs":
+    if verdict in ("differs", "poor-metrics") and record.differed.any():
         return f"stood apart in {_describe_frequency(record.differed, rounds, since)}"
+    if verdict in ("held-back", "unclear") and _in_any_latest(record.held_back, _STREAK_ROUNDS):
+        return f"in doubt or flagged in {_describe_frequency(record.held_back | record.flagged, rounds, since)}"
+    if verdict == "idle":
+        return "has not trained lately"
+    if verdict == "unclear" and len(record.influence) == 0:
+        return f"has had no part in the model yet{since}"
     if verdict == "silent":
         if len(rounds) == 0:
             return f"has never replied{since}"
@@ -217,12 +282,16 @@ def _statuses_that_explain(verdict: Verdict, record: _Record, influence: float |
         return (REJECTED, SUSPECT)
     if verdict == "unclear" and _in_any_latest(record.flagged, 1):
         return (REJECTED, SUSPECT)
-    if verdict in ("silent", "unclear"):
+    if verdict == "silent" or (verdict == "unclear" and _in_any_latest(record.no_reply, 1)):
         return (NO_REPLY,)
-    if verdict == "differs":
+    if verdict == "held-back" or (verdict == "unclear" and _in_any_latest(record.held_back, 1)):
+        return (HELD_BACK,)
+    if verdict in ("differs", "poor-metrics"):
         return (DIFFERS,)
-    if verdict == "low-influence":
-        return (OK, DIFFERS)
+    if verdict in ("low-influence", "unclear"):
+        return (OK, DIFFERS, HELD_BACK, REJECTED, SUSPECT)
+    if verdict == "idle":
+        return (IDLE,)
     if verdict == "fine" and influence is not None and influence < _NEARLY_FULL_INFLUENCE:
         return (OK, DIFFERS)  # It is clearly short of its share, and the operator will ask why.
     return ()
@@ -239,17 +308,16 @@ def _commonest_reason(node: Node, statuses: tuple[int, ...]) -> str:
 def _recent_influence(record: _Record, verdict: Verdict) -> float | None:
     if verdict in ("banned", "silent"):
         return 0.0
-    influence = _known(record.series.influence)
-    if len(influence) == 0:
+    if len(record.influence) == 0:
         return None
-    return float(influence[-_INFLUENCE_ROUNDS:].mean())
+    return float(record.influence.mean())
 
 
-def _latest_trust(record: _Record) -> float | None:
-    trust = _known(record.series.trust)
-    if len(trust) == 0:
+def _latest(values: np.ndarray) -> float | None:
+    known = _known(values)
+    if len(known) == 0:
         return None
-    return float(trust[-1])
+    return float(known[-1])
 
 
 def _known(values: np.ndarray) -> np.ndarray:

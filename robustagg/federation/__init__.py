@@ -5,7 +5,7 @@ Start with `Aggregator.aggregate_training` in `server.py`, which lists the steps
 - `clients.py` matches the replies to the clients that were asked, and `naming.py` gives those their names.
 - `validation.py` rejects what does not fit, and checks the quorum.
 - `deltas.py`, `reference.py`, `idle.py` and `client_weights.py` each settle one more thing about the updates.
-- `guards.py` checks the aggregate.
+- `guards.py` checks the aggregate. With `enforce=False`, `watching.py` replaces it by the weighted mean.
 - `metrics.py`, `reports.py` and `log.py` say what happened.
 
 `serialisation.py` turns the options into plain values, for pickles and for NVFlare's jobs.

@@ -61,7 +61,8 @@ def cap_counts(counts: np.ndarray, faulty: int) -> np.ndarray:
 
 def count_fault(result: ClientResult, options: ServerOptions) -> str | None:
     """Return why a result's claimed number of examples gets it rejected, or None. One that is not used never does."""
-    if options.client_weights == "uniform" or num_examples(result) is not None:
+    is_used = options.client_weights != "uniform" or not options.enforce
+    if not is_used or num_examples(result) is not None:
         return None
     return f"claims {quote(result.claimed_examples)} examples, where a number of at least 0 is needed"
 

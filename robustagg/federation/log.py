@@ -71,6 +71,16 @@ def log_replies(log: ServerLog, stage: str, participants: Participants) -> None:
     warn_if_too_few_are_left(log.warn, stage, num_accepted, num_replies + len(missing_ids))
 
 
+def log_watching(log: ServerLog) -> None:
+    """Say in every round that nothing is enforced, and the first time also what that means."""
+    log.warn_once(
+        "Nothing is enforced (enforce=False): the model is the weighted mean of all usable replies, so one faulty "
+        "node can ruin it. Shares and trust are what enforcing would have given. Watching cannot show what enforcing "
+        "would cost each site: for that, compare with an enforced run, by robustagg audit FOLDER --compare OTHER."
+    )
+    log.info("\t> Only watching: every accepted reply has its full weight, even a suspect's")
+
+
 def log_suspects_and_idle(log: ServerLog, participants: Participants, report: RoundReport) -> None:
     for client_id, reason in report.suspects.items():
         log.warn("\t> Suspect node %s: it %s", participants.label(client_id), reason)
@@ -120,7 +130,7 @@ class ClientStatistics:
         if len(self.counts) > 2 * _MOST_TRACKED_CLIENTS:
             self._forget(self._most_troubled_first()[_MOST_TRACKED_CLIENTS:])
 
-    def log_lost_trust(self, log: ServerLog, participants: Participants, report: RoundReport) -> None:
+    def log_lost_trust(self, log: ServerLog, participants: Participants, report: RoundReport, enforce: bool) -> None:
         """Name each client that has newly fallen below half of the highest trust, unless it is named as a suspect."""
         trust = report.trust or {}
         threshold = max(trust.values(), default=0) / 2
@@ -131,16 +141,18 @@ class ClientStatistics:
 
         already_named = self.distrusted | {participants.label(client_id) for client_id in report.suspects}
         newly_distrusted = [label for label in reasons if label not in already_named]
+        verb = "counts" if enforce else "would count"
         for label in newly_distrusted[:_MOST_LINES]:
-            log.info("\t> Node %s counts for less: it %s", label, reasons[label])
+            log.info("\t> Node %s %s for less: it %s", label, verb, reasons[label])
         self.distrusted = set(reasons)
 
-    def log_table(self, log: ServerLog) -> None:
+    def log_table(self, log: ServerLog, enforce: bool) -> None:
         """Log the table of the clients, and start counting afresh."""
         if not self.counts:
             return
         labels = self._most_troubled_first()
-        rows = [["node", "rounds", *_TROUBLES, "mean share", "last reason"]]
+        share_heading = "mean share" if enforce else "mean share if enforced"
+        rows = [["node", "rounds", *_TROUBLES, share_heading, "last reason"]]
         rows += [self._table_row(label) for label in labels[:_MOST_LINES]]
         log.info("Nodes in the training rounds, the most troubled first:")
         for line in align(rows).splitlines():

@@ -16,6 +16,8 @@ from robustagg.solver.medians import coordinate_median
 
 Shape = tuple[int, ...]
 """A metric's shape: () for a number, and (length,) for a list."""
+LEGACY_LOSS = "EvaluateRes.loss"
+"""On Flower's legacy API the loss travels with the metrics, under a name that leaves the clients' own "loss" alone."""
 MetricsFunction = Callable[[list[Any]], Mapping[str, Any]]
 """The user's own aggregation. It is given the `original` of each accepted result."""
 

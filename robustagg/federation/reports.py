@@ -1,13 +1,15 @@
 """Describe a training round client by client: as the strategy's `last_round`, and as the audit's entries."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 from torch import Tensor
 
+from robustagg.audit import site_metrics
 from robustagg.audit.entries import Entry
 from robustagg.errors import BANNED
-from robustagg.federation.clients import Participants
+from robustagg.federation.clients import ClientResult, Participants
+from robustagg.federation.metrics import LEGACY_LOSS
 from robustagg.pipeline import BatchResult
 from robustagg.report import Aggregation, RoundReport
 
@@ -58,11 +60,15 @@ def audit_entries(participants: Participants, result: BatchResult) -> list[Entry
     for index, entry in enumerate(result.audit_entries):
         if participants.results[index].is_idle:
             entry = entry._replace(status="idle", reason="sent no change, or reported no examples")
-        elif entry.status == "suspect" and index not in result.aggregation.suspects:
+        elif entry.status in ("suspect", "held back") and not _is_explained(index, result.aggregation):
             # `apply_guards` withdrew the suspicion.
             entry = entry._replace(status="ok", reason="trained, while most nodes were idle")
         entries.append(entry)
     return _with_absent_clients(entries, participants)
+
+
+def _is_explained(index: int, aggregation: Aggregation) -> bool:
+    return index in aggregation.suspects or index in aggregation.reasons
 
 
 def audit_entries_for_kept_model(participants: Participants, why_kept: str) -> list[Entry]:
@@ -76,14 +82,37 @@ def audit_entries_for_kept_model(participants: Participants, why_kept: str) -> l
     return _with_absent_clients(entries, participants)
 
 
+def audit_entries_for_evaluation(participants: Participants) -> list[Entry]:
+    """Return an entry with the metrics of each client that reported any. Its status is for one that did not train."""
+    pairs = []
+    for result in participants.results:
+        metrics = _site_metrics("evaluate", result)
+        if metrics:
+            pairs.append((result.id, Entry("", "not sampled", metrics=metrics)))
+    return _named(pairs, participants)
+
+
+def _site_metrics(stage: site_metrics.Stage, result: ClientResult) -> dict[str, float] | None:
+    reported = dict(result.metrics)
+    if LEGACY_LOSS in reported:
+        reported["loss"] = reported.pop(LEGACY_LOSS)
+    return site_metrics.for_trail(stage, reported) or None
+
+
 def _with_absent_clients(entries: list[Entry], participants: Participants) -> list[Entry]:
-    """Given an entry for each result, add those of the banned and the missing clients, and name them all."""
-    pairs = [(result.id, entry) for result, entry in zip(participants.results, entries, strict=True)]
+    """Given an entry for each result, add its metrics, and entries for the banned and the missing clients."""
+    pairs = []
+    for result, entry in zip(participants.results, entries, strict=True):
+        pairs.append((result.id, entry._replace(metrics=_site_metrics("train", result))))
     for client_id in participants.banned_ids:
         pairs.append((client_id, Entry("", "banned", reason=BANNED)))
     for client_id in participants.missing_ids:
         pairs.append((client_id, Entry("", "no reply", reason="did not reply in time, or could not be reached")))
+    return _named(pairs, participants)
 
+
+def _named(pairs: list[tuple[Hashable, Entry]], participants: Participants) -> list[Entry]:
+    """Given pairs of a client's id and its entry, return the entries with their names."""
     named = []
     for client_id, entry in pairs:
         if client_id is not None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -12,9 +12,10 @@ from robustagg.federation.metrics import MetricsFunction
 from robustagg.federation.validation import GlobalModel
 from robustagg.inputs.arrays import TensorSpec
 from robustagg.inputs.containers import Key, Update, unpack
+from robustagg.pipeline import BatchResult
 
 
-def _allocate_tensor(key: Key, spec: TensorSpec) -> Tensor:
+def allocate_tensor(key: Key, spec: TensorSpec) -> Tensor:
     return spec.allocate()
 
 
@@ -43,10 +44,18 @@ class RoundInputs:
     metrics_function: MetricsFunction | None = None
     global_model: GlobalModel | None = None
     is_securely_aggregated: bool = False
-    allocate: Allocate = _allocate_tensor
+    allocate: Allocate = allocate_tensor
     export_model: Callable[[], Any] = dict
     import_model: Callable[[Any], Update] = unpack
     export_other_form: Callable[[], Any] | None = None
+
+
+class Outcome(NamedTuple):
+    """A training round before it is committed: the defence's result, with `model` and `statistics` as below."""
+
+    result: BatchResult
+    model: Update
+    statistics: frozenset[Key]
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,14 @@ from robustagg.errors import TooFewUpdates
 from robustagg.federation.client_weights import count_fault
 from robustagg.federation.clients import Participants, match_replies
 from robustagg.federation.deltas import DeltaDetector
-from robustagg.federation.guards import ValidatedRound, allocate_outputs, apply_guards, round_integers
+from robustagg.federation.guards import Allocate, ValidatedRound, allocate_outputs, apply_guards, round_integers
 from robustagg.federation.idle import find_idle_clients
 from robustagg.federation.log import (
     ClientStatistics,
     ServerLog,
     log_replies,
     log_suspects_and_idle,
+    log_watching,
     warn_of_new_layout,
     warn_of_secure_aggregation,
     warn_of_weak_round,
@@ -27,15 +28,29 @@ from robustagg.federation.log import (
 from robustagg.federation.metrics import aggregate_metrics, malformed_metrics
 from robustagg.federation.naming import NameResolver
 from robustagg.federation.reference import train_reference
-from robustagg.federation.reports import audit_entries, audit_entries_for_kept_model, round_report
-from robustagg.federation.round_data import RoundInputs, RoundResult
+from robustagg.federation.reports import (
+    audit_entries,
+    audit_entries_for_evaluation,
+    audit_entries_for_kept_model,
+    round_report,
+)
+from robustagg.federation.round_data import Outcome, RoundInputs, RoundResult
 from robustagg.federation.serialisation import options_from_state, options_to_state
 from robustagg.federation.validation import GlobalModel, as_global_model, check_quorum, explain_shortage, validate
+from robustagg.federation.watching import specs_of_mean, watch
 from robustagg.inputs.containers import Key, Update
 from robustagg.inputs.statistics import find_entries
 from robustagg.options import ServerOptions
 from robustagg.pickling import PicklesByStableName
-from robustagg.pipeline import BatchResult, aggregate_batch, banned_indices, commit, record_round, sync_with_audit
+from robustagg.pipeline import (
+    BatchResult,
+    aggregate_batch,
+    banned_indices,
+    commit,
+    record_evaluation,
+    record_round,
+    sync_with_audit,
+)
 from robustagg.report import Aggregation, RoundReport
 from robustagg.reputation import ReputationState, state_of
 from robustagg.solver.graphs import adjacency_matrix
@@ -92,33 +107,36 @@ class Aggregator(PicklesByStableName):
         participants = self._identify_clients(inputs)
         try:
             round = self._validate(participants, inputs)
-            outputs = allocate_outputs(round.batch, inputs.allocate)
-            round, result = self._aggregate(round, outputs)
-            result = apply_guards(result, outputs, round)
+            if round.options.enforce:
+                result, model, statistics = self._defend(round, inputs.allocate, inputs.number)
+            else:
+                result, model, statistics = watch(round, self._defend, inputs)
         except TooFewUpdates as shortage:
             return self._keep_previous_model(shortage, participants, inputs)
-        model = self._finish_model(outputs, round, inputs)
+        self._observe_result(model, inputs)
         participants = participants.with_rejections(result.aggregation.rejected).with_idle(round.idle)
         self._commit(result, participants, round.options, inputs.number)  # Last: a discarded attempt teaches nothing.
         metrics = self._report(result.aggregation, participants, inputs)
-        return RoundResult(participants.accepted, metrics, model, round.batch.statistics)
+        return RoundResult(participants.accepted, metrics, model, statistics)
 
     def skip_training(self, inputs: RoundInputs, reason: str) -> None:
         """Log and record a training round that the framework's own settings rule out."""
         self.log.warn("Keeping the previous model: %s", reason)
         entries = audit_entries_for_kept_model(self._identify_clients(inputs), reason)
-        record_round(entries, self.options, inputs.number, self._take_notes())
+        record_round(entries, self.options, inputs.number, self._take_notes(), why_kept=reason)
 
     def aggregate_evaluation(self, inputs: RoundInputs) -> RoundResult:
         """Aggregate the metrics of an evaluation round. A result whose metrics do not fit the others' is rejected."""
         participants = self._identify_clients(inputs)
         participants = participants.with_rejections(malformed_metrics(participants.results))
         log_replies(self.log, "aggregate_evaluate", participants)
+        if self.options.audit is not None:
+            record_evaluation(audit_entries_for_evaluation(participants), self.options, inputs.number)
         return RoundResult(participants.accepted, self._metrics(participants, inputs))
 
     def log_table(self) -> None:
         """Log how each client has fared since the last such table. An adapter calls this when a run ends."""
-        self._statistics.log_table(self.log)
+        self._statistics.log_table(self.log, self.options.enforce)
 
     @property
     def _lasting_state(self) -> ReputationState:
@@ -130,8 +148,7 @@ class Aggregator(PicklesByStableName):
 
         state = self._lasting_state
         for note in self.names.resolve(state, replies, [*inputs.sampled_ids, *inputs.connected_ids]):
-            self.log.warn(note)
-            self._notes.append(note)
+            self._warn_and_note(note)
 
         banned_ids = self._banned_among([reply.id for reply in replies] + missing_ids, state.overrides.names)
         replies = [reply for reply in replies if reply.id not in banned_ids]
@@ -158,11 +175,19 @@ class Aggregator(PicklesByStableName):
         check_quorum(participants, batch.rejected, options)
 
         sends_deltas = self.deltas.sends_deltas
-        reference = train_reference(inputs, batch, options, as_delta=sends_deltas)
+        reference = train_reference(inputs, batch, replace(options, warn=self._warn_and_note), as_delta=sends_deltas)
         idle = find_idle_clients(batch, participants.results, sends_deltas)
         sent = batch.origin
         batch = replace(batch, origin={} if sends_deltas else sent, reference=reference)
         return ValidatedRound(participants, batch, sent, idle, options)
+
+    def _defend(self, round: ValidatedRound, allocate: Allocate, number: int) -> Outcome:
+        """Aggregate a round robustly, and check the result. Raises TooFewUpdates."""
+        outputs = allocate_outputs(round.batch, allocate)
+        round, result = self._aggregate(round, outputs)
+        result = apply_guards(result, outputs, round)
+        round_integers(outputs, round.batch, allocate, number)
+        return Outcome(result, Update(round.batch.layout, outputs), round.batch.statistics)
 
     def _aggregate(self, round: ValidatedRound, outputs: dict[Key, Tensor]) -> tuple[ValidatedRound, BatchResult]:
         """Aggregate into `outputs`, and do it again if some entries prove to be statistics. Raises TooFewUpdates."""
@@ -189,6 +214,7 @@ class Aggregator(PicklesByStableName):
             client_weights=self.options.client_weights,
             max_faulty=self.options.max_faulty,
             min_usable_replies=self.options.min_usable_replies,
+            enforce=self.options.enforce,
             warn=self.options.warn,
         )
 
@@ -198,12 +224,14 @@ class Aggregator(PicklesByStableName):
         self.log.warn("Solving centrally: the graph has %d nodes, but %d replied.", self._fixed_graph_size, num_replies)
         return replace(options, graph=None)
 
-    def _finish_model(self, outputs: dict[Key, Tensor], round: ValidatedRound, inputs: RoundInputs) -> Update:
-        round_integers(outputs, round.batch, inputs.allocate, inputs.number)
-        self.deltas.observe_result(outputs)
-        if inputs.global_model:
-            warn_of_new_layout(self.log, inputs.global_model.layout.specs, round.batch.layout.specs)
-        return Update(round.batch.layout, outputs)
+    def _observe_result(self, model: Update, inputs: RoundInputs) -> None:
+        self.deltas.observe_result(model.tensors)
+        if inputs.global_model is None:
+            return
+        expected = inputs.global_model.layout.specs
+        if not self.options.enforce:
+            expected = specs_of_mean(expected)
+        warn_of_new_layout(self.log, expected, model.layout.specs)
 
     def _commit(self, result: BatchResult, participants: Participants, options: ServerOptions, number: int) -> None:
         if options.audit is not None:
@@ -217,8 +245,13 @@ class Aggregator(PicklesByStableName):
         self.log.warn("Keeping the previous model: %s", reason)
         participants = participants.with_rejections(shortage.rejected)
         entries = audit_entries_for_kept_model(participants, reason)
-        record_round(entries, self._options_for(inputs), inputs.number, self._take_notes())
+        record_round(entries, self._options_for(inputs), inputs.number, self._take_notes(), why_kept=reason)
         return RoundResult(participants.accepted, self._report(None, participants, inputs))
+
+    def _warn_and_note(self, message: str) -> None:
+        """Warn in the log, and keep the message for the audit too."""
+        self.log.warn(message)
+        self._notes.append(message)
 
     def _take_notes(self) -> list[str]:
         notes = self._notes
@@ -244,8 +277,10 @@ class Aggregator(PicklesByStableName):
 
     def _log_training(self, aggregation: Aggregation | None, participants: Participants) -> None:
         log_replies(self.log, "aggregate_train", participants)
+        if not self.options.enforce:
+            log_watching(self.log)
         log_suspects_and_idle(self.log, participants, self.last_round)
-        self._statistics.log_lost_trust(self.log, participants, self.last_round)
+        self._statistics.log_lost_trust(self.log, participants, self.last_round, self.options.enforce)
         self._statistics.add_round(participants, self.last_round)
         if aggregation:
             warn_of_weak_round(self.log, participants, aggregation, self.last_round, self.options)

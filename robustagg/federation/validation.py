@@ -81,7 +81,9 @@ def check_quorum(participants: Participants, rejected: Mapping[int, str], option
     """Raise TooFewUpdates if the results that are not `rejected`, by index, are too few to replace the model."""
     num_usable = len(participants.results) - len(rejected)
     num_updates = sum(not result.is_error for result in participants.results)
-    if 2 * num_usable < num_updates:
+    if not options.enforce and options.min_usable_replies is None:
+        return  # The framework's own mean has no quorum.
+    if options.enforce and 2 * num_usable < num_updates:
         raise TooFewUpdates(
             f"{num_updates - num_usable} of the {num_updates} updates were rejected, so the rest may be the faulty "
             "ones. Their reasons follow.",

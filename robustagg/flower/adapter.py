@@ -140,6 +140,7 @@ class FlowerAggregator(Aggregator):
         if options.reference:
             reputation += ", with a reference"
         self.log.info("\t├──> Geometric median:")
+        self.log.info("\t│\t├── Enforced: %s", "yes" if options.enforce else "no, the model is the weighted mean")
         self.log.info("\t│\t├── Client weights: %s", options.client_weights)
         self.log.info("\t│\t├── Reputation: %s", reputation)
         self.log.info("\t│\t├── Audit: %s", options.audit or "off")

@@ -13,7 +13,7 @@ from flwr.server.strategy import FedAvg
 
 from robustagg.errors import quote
 from robustagg.federation.clients import ClientResult
-from robustagg.federation.metrics import median_metrics
+from robustagg.federation.metrics import LEGACY_LOSS, median_metrics
 from robustagg.flower import strategy as message_api
 from robustagg.flower.adapter import UNREACHABLE, FlowerAggregator, FlowerStrategy
 from robustagg.flower.npy import NUMPY, Arrays, by_position, read_npy
@@ -32,8 +32,6 @@ _NO_REPLY_TEXTS = (
     "Reply message objects are unavailable",
 )
 """How Flower's proxies word a timeout, an expired message, an offline node and a broken upload. They drop the code."""
-_LOSS = "EvaluateRes.loss"
-"""The loss travels with the metrics, under a name that leaves the clients' own "loss" alone."""
 
 
 @shows_options(_FEDAVG_DEFAULTS | ServerOptions.defaults(), described_in=[message_api.FedGeometricMedian])
@@ -175,7 +173,7 @@ class FedGeometricMedian(FlowerStrategy, FedAvg):
             return None, {}
         replies = _read_results([*results, *failures], self._aggregator.names.key)
         result = self._aggregator.evaluate(server_round, replies, self.evaluate_metrics_aggregation_fn)
-        loss = median_metrics(result.accepted, self._aggregator.options).get(_LOSS)
+        loss = median_metrics(result.accepted, self._aggregator.options).get(LEGACY_LOSS)
         return loss, _as_scalars(result.metrics)
 
     def _note_model(self, model: Parameters) -> None:
@@ -240,7 +238,7 @@ def _read_result(proxy: ClientProxy, result: FitRes | EvaluateRes, name_key: str
     if result.status.code != Code.OK:
         return reply.as_error(result.status.message)
     if isinstance(result, EvaluateRes):
-        return replace(reply, metrics={**reply.metrics, _LOSS: result.loss})
+        return replace(reply, metrics={**reply.metrics, LEGACY_LOSS: result.loss})
     if result.parameters.tensor_type not in (NUMPY, ""):
         return reply.rejected_for(f"has the unknown tensor_type {quote(result.parameters.tensor_type)}")
     return replace(reply, serialised=by_position(result.parameters.tensors))
@@ -248,7 +246,7 @@ def _read_result(proxy: ClientProxy, result: FitRes | EvaluateRes, name_key: str
 
 def _as_scalars(metrics: dict[str, Any]) -> dict[str, Scalar]:
     """Return the metrics without the loss. This API has no lists, so ids are joined with commas."""
-    scalars = {key: value for key, value in metrics.items() if key != _LOSS}
+    scalars = {key: value for key, value in metrics.items() if key != LEGACY_LOSS}
     for key in _ID_LISTS:
         if key in scalars:
             scalars[key] = ",".join(map(str, scalars[key]))

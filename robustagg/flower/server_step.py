@@ -68,6 +68,20 @@ class ServerStep:
             self._restore_statistics_and_dtypes(stepped)
         return stepped, metrics
 
+    def run_unguarded(
+        self, strategy: FedAvg, reply: Message, replaced: Mapping[str, object]
+    ) -> tuple[ArrayRecord | None, Any]:
+        """Like `run`, but leave every entry of numbers as the strategy made it."""
+        if self._layout_changed():
+            self._restart_optimiser(strategy)
+        aggregate_train = on_twin(strategy, "aggregate_train", replaced)
+        with self._showing_only_numbers(strategy, reply):
+            stepped, metrics = aggregate_train(self.number, [reply])
+        for key, array in self.median.items():
+            if stepped is not None and key in stepped and not _holds_numbers(array):
+                stepped[key] = array
+        return stepped, metrics
+
     def keep_variances_positive(self, stepped: ArrayRecord) -> list[str]:
         """Take back, in place, any step that led a likely variance to 0 or below. Return the keys that changed."""
         changed_keys = []

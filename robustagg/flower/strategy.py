@@ -64,7 +64,8 @@ class MedianStrategy(FlowerStrategy, Strategy):
 
         def applies(record: logging.LogRecord) -> bool:
             claims_weighting = "Weighted by:" in str(record.msg)
-            return not (claims_weighting and self._aggregator.options.client_weights == "uniform")
+            options = self._aggregator.options
+            return not (claims_weighting and options.enforce and options.client_weights == "uniform")
 
         self._aggregator.log_summary()
         logger = logging.getLogger("flwr")
@@ -215,6 +216,8 @@ class FedGeometricMedian(MedianStrategy, FedAvg):
         names: A mapping from node id to name, or the key under which nodes state their own name in a ConfigRecord.
         reference: With `reputation`: a function from the round's number and the global model, an ArrayRecord, to the
             model that the server trained from it on clean examples, or to None.
+        enforce: With False, only watch. The model is then FedAvg's weighted mean of the usable replies, and the log,
+            `last_round` and the audit say what enforcing would have done. Bans still apply.
         **options: `reputation`, `audit` and the other options of `robustagg.aggregate`.
 
     Attributes:

@@ -35,7 +35,8 @@ class RobustStrategy(MedianStrategy):
     """Checks the replies, and hands their geometric median to another strategy as if it were the only reply.
 
     That strategy keeps its sampling, its configuration, its `start` and its server step, which BatchNorm statistics
-    and counters bypass. Its other methods and attributes can be reached through the wrapper.
+    and counters bypass. Its other methods and attributes can be reached through the wrapper. With `enforce=False` it
+    is handed the weighted mean, and nothing bypasses its step.
 
     Args:
         strategy: FedAvg, FedAvgM, FedAdam, FedYogi, FedAdagrad, FedProx, or a subclass.
@@ -119,7 +120,10 @@ class RobustStrategy(MedianStrategy):
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         reply = self._single_reply(result)
         step = ServerStep(median, self._sent, result.statistics, server_round)
-        stepped, metrics = step.run(self.strategy, reply, {"train_metrics_aggr_fn": _already_aggregated(result)})
+        replaced = {"train_metrics_aggr_fn": _already_aggregated(result)}
+        if not self._aggregator.options.enforce:
+            return step.run_unguarded(self.strategy, reply, replaced)
+        stepped, metrics = step.run(self.strategy, reply, replaced)
         if stepped is None:
             return None, metrics
 

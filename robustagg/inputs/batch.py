@@ -1,10 +1,12 @@
 """`UpdateBatch`: a round's updates after screening, in the form that every later step takes."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,6 +40,8 @@ class UpdateBatch:
         silent: How many of the rejected clients sent no update at all. They are not taken to be among the faulty.
         ids: What a reputation knows each client by. If None, a client's id is its index.
         reference: The parameters of the server's own update, if it has one.
+        applied_weights: If the model will be a weighted mean of the updates, whatever the defence makes of them: the
+            weights in that mean, not normalised. Shape (total,).
     """
 
     layout: Layout
@@ -50,6 +54,7 @@ class UpdateBatch:
     silent: int = 0
     ids: Sequence[Hashable] | None = None
     reference: Mapping[Key, Tensor] | None = None
+    applied_weights: np.ndarray | None = None
 
     @property
     def total(self) -> int:
@@ -83,6 +88,17 @@ class UpdateBatch:
             raise TooFewUpdates(f"weights must be positive for a usable update, but {reasons}", self.rejected)
         weights = weights / largest  # So that their sum cannot overflow.
         return torch.from_numpy(weights / weights.sum())
+
+    def usable_applied_weights(self) -> np.ndarray | None:
+        """Return the `applied_weights` of `clients`, or equal ones if all are 0. Their sum is at most 1."""
+        if self.applied_weights is None:
+            return None
+        weights = self.applied_weights[list(self.clients)]
+        if not weights.any():
+            weights = np.ones_like(weights)
+        # Scaling by a power of two rounds nothing.
+        _, exponent = math.frexp(weights.max())
+        return np.ldexp(weights, -exponent - len(weights).bit_length())
 
     def ids_of(self, clients: Iterable[int]) -> list[Hashable]:
         """Return the ids of the clients with these indices."""

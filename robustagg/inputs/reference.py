@@ -17,6 +17,8 @@ from robustagg.inputs.screening import values_of
 from robustagg.passes import is_finite
 
 ZERO = "is zero, or no change from the model"
+WITHOUT_REFERENCE = "This round goes on without its reference"
+"""How the warning starts. The audit knows it by this."""
 _PREFIX_LENGTH = 64
 
 
@@ -76,9 +78,7 @@ def is_unchanged(values: Mapping[Key, Tensor], origin: Mapping[Key, Tensor]) -> 
 
 def unusable(fault: object) -> str:
     """Return the warning for a reference that has this fault, such as `ZERO`."""
-    return (
-        f"This round goes on without its reference, which {fault}. Give the server's model as a client gives its own."
-    )
+    return f"{WITHOUT_REFERENCE}, which {fault}. Give the server's model as a client gives its own."
 
 
 def _prefix_equals_origin(tensor: Tensor, origin: Tensor | None) -> bool:

@@ -62,7 +62,11 @@ class _Assessment(NamedTuple):
 
 
 def weigh_clients(
-    state: ReputationState, updates: MeasuredUpdates, ids: Sequence[Hashable], weights: np.ndarray
+    state: ReputationState,
+    updates: MeasuredUpdates,
+    ids: Sequence[Hashable],
+    weights: np.ndarray,
+    applied_weights: np.ndarray | None = None,
 ) -> WeightedMean:
     """Decide how much each client's update counts. Nothing is changed, not even `state`.
 
@@ -71,12 +75,13 @@ def weigh_clients(
         updates: This round's updates.
         ids: The id of the client in each row.
         weights: (clients,). The weights that plain averaging would use.
+        applied_weights: (clients,). If the result is only for show, the weights of the mean that the model becomes.
     """
     statistics = state.statistics
     past = statistics.records_of(ids)
-    features = updates.features(weights)
-    typical_length = upper_median(features.true_lengths, features.weights)
-    features, left_out = _without_faulty_majority(state, updates, features, past)
+    everyone = updates.features(weights)
+    typical_length = upper_median(everyone.true_lengths, everyone.weights)
+    features, left_out = _without_faulty_majority(state, updates, everyone, past)
 
     tested_ids = [ids[row] for row in features.rows.tolist()]
     sketches = statistics.sketches.sketch(partial(updates.sample, features), features.true_lengths)
@@ -94,6 +99,12 @@ def weigh_clients(
         trust[rows] = 0
 
     learnt = StatisticsUpdate(records, assessment.scales, typical_length, tested_ids, sketches, coefficients)
+    if applied_weights is not None:
+        if left_out:
+            # They have no sketches yet, but they too moved the model.
+            sketches = statistics.sketches.sketch(partial(updates.sample, everyone), everyone.true_lengths)
+        applied = applied_weights[everyone.rows] / applied_weights.sum()
+        learnt = _with_applied_step(learnt, [ids[row] for row in everyone.rows.tolist()], sketches, applied)
     row_coefficients, distances = updates.locate(features, coefficients)
     return WeightedMean(
         median=features.median,
@@ -105,6 +116,16 @@ def weigh_clients(
         verdicts=verdicts,
         state_update=StateUpdate(learnt, state.overrides.by_client),
     )
+
+
+def _with_applied_step(
+    learnt: StatisticsUpdate, ids: Sequence[Hashable], sketches: RoundSketches, coefficients: np.ndarray
+) -> StatisticsUpdate:
+    """Replace the rule's own step by the one that the model takes, since the tests compare updates along its path."""
+    records = Records.from_rows([learnt.records[client] for client in ids])
+    rows = records._replace(coefficient=coefficients).to_rows()
+    by_id = dict(zip(ids, rows, strict=True))
+    return learnt._replace(records=by_id, sketched_ids=ids, sketches=sketches, coefficients=coefficients)
 
 
 def _without_faulty_majority(

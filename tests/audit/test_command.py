@@ -1,6 +1,7 @@
 """`robustagg audit` on constructed trails, in which a node's story has a letter for its status in each round."""
 
 import errno
+import json
 import os
 import re
 import subprocess
@@ -12,63 +13,7 @@ import pytest
 
 from robustagg import Reputation, aggregate
 from robustagg.audit import decisions, trail
-from robustagg.cli import main
-
-STATUSES = {"o": "ok", "d": "differs", "s": "suspect", "r": "rejected", "b": "banned", "i": "idle", "n": "no reply"}
-
-
-def write_trail(folder, stories, node_fields=None, round_fields=None, **every_round):
-    """Append a round to the trail for each letter of the stories.
-
-    Args:
-        folder: The audit's folder.
-        stories: For each node's name, a key of STATUSES for each round.
-        node_fields: A function from a node's name and a round's number to fields that override those of its entry.
-        round_fields: For some rounds' numbers, fields that override those of their lines.
-        **every_round: Fields that override those of every line.
-    """
-    for number, letters in enumerate(zip(*stories.values(), strict=True), start=1):
-        nodes = []
-        for name, letter in zip(stories, letters, strict=True):
-            entry = make_entry(name, STATUSES[letter], number)
-            if node_fields:
-                entry |= node_fields(name, number)
-            nodes.append(entry)
-        line = {"reputation": "default", "decisions": [], "standing": {}, "nodes": nodes} | every_round
-        if round_fields:
-            line |= round_fields.get(number, {})
-        trail.append(folder, line)
-
-
-def make_entry(name, status, round_number):
-    entry = {"name": name, "status": status, "trust": 1.0, "share": 0.0, "influence": 0.0}
-    if status in ("ok", "differs", "suspect"):
-        entry |= {"share": 0.1, "influence": 0.1}
-    if status in ("differs", "suspect", "rejected"):
-        entry["reason"] = f"{status} for cause {round_number}"
-    return entry
-
-
-@pytest.fixture
-def audit(tmp_path, capsys):
-    """A function that runs the command on tmp_path, checks its exit status, and returns its output or its error."""
-
-    def run(*arguments, status=0):
-        assert main(["audit", str(tmp_path), *arguments]) == status
-        printed = capsys.readouterr()
-        if status == 0:
-            return printed.out
-        return printed.err
-
-    return run
-
-
-def row(text, name):
-    """Return a node's row of the printed table, as its cells by their headings. An empty last cell is left out."""
-    table = text.split("\n\n")[1]
-    headings, *rows = [re.split(r"  +", line) for line in table.splitlines()]
-    cells = next(cells for cells in rows if cells[0] == name)
-    return dict(zip(headings[1:], cells[1:], strict=False))
+from tests.support.trails import row, write_trail
 
 
 def waiting_decisions(folder):
@@ -84,7 +29,14 @@ def waiting_decisions(folder):
         ("sss" + "o" * 9, "fine"),
         ("ooooosooooooooorooo", "fine"),
         ("d" * 10 + "o" * 20, "fine"),
-        ("i" * 5, "fine"),
+        ("i" * 5, "idle"),
+        ("ooooi", "fine"),
+        ("h" * 10, "held back"),
+        ("ohhh" + "o" * 9, "fine"),
+        ("oooooh", "too early to say"),
+        ("s" * 10 + "h" * 15, "held back"),
+        ("oooshh", "held back"),
+        ("hhhhshshs", "misbehaves"),
         ("s", "too early to say"),
         ("o" * 19 + "s", "too early to say"),
         ("o" * 50 + "srs", "misbehaves"),
@@ -119,9 +71,89 @@ def test_those_that_need_attention_come_first_with_their_figures(tmp_path, audit
         "flagged": "3/4",
         "influence": "25%",
         "trust": "40%",
+        "progress": "-",
         "why": "suspect for cause 4",
     }
     assert "backdoor" in text
+    assert "honest" not in text
+
+
+@pytest.mark.parametrize("reputation", ["default", None])
+@pytest.mark.parametrize(
+    ("story", "shares", "verdict"),
+    [
+        ("o" * 20, [0] * 20, "counts for little"),
+        ("d" * 20, [0] * 20, "counts for little"),
+        ("ooo", [0.4] * 3, "counts for little"),
+        ("o" * 18 + "so", [0] * 19 + [1], "counts for little"),
+        ("oo", [0, 0], "too early to say"),
+        ("o" * 20, [1] * 19 + [0], "too early to say"),
+        ("o" * 20, [0] * 10 + [1] * 10, "fine"),
+    ],
+)
+def test_a_node_with_little_influence_is_never_fine(tmp_path, audit, story, shares, verdict, reputation):
+    def node_fields(name, number):
+        if name == "site":
+            return {"influence": 0.1 * shares[number - 1]}
+        return {}
+
+    write_trail(tmp_path, {"site": story, "other": "o" * len(story)}, node_fields, format=1, reputation=reputation)
+    text = audit()
+    assert row(text, "site")["verdict"] == verdict
+    assert text.startswith("No node needs attention") == (verdict == "fine")
+
+
+def test_a_watched_run_says_what_only_would_have_been(tmp_path, audit):
+    stories = {"a": "hhh", "b": "ooo"}
+    write_trail(tmp_path, stories, enforced=False)
+    text = audit()
+    assert text.startswith("Watching only: 1 node would be held back.")
+    assert "Watching cannot show what enforcing would cost" in text
+    assert row(text, "a").keys() >= {"influence if enforced", "trust if enforced"}
+
+    write_trail(tmp_path, stories, enforced=True)
+    text = audit()
+    assert text.startswith("1 node is held back.")
+    assert "Nothing was enforced in rounds 1 to 3" in text
+
+
+@pytest.mark.parametrize(
+    ("story", "standing", "status"),
+    [("sss", {}, 3), ("rrr", {}, 3), ("sss", {"a": "vouch"}, 3), ("sssb", {"a": "ban"}, 0), ("hhh", {}, 0)],
+)
+def test_check_fails_only_for_a_misbehaving_node_that_is_not_banned(tmp_path, audit, story, standing, status):
+    write_trail(tmp_path, {"a": story, "b": "o" * len(story)}, standing=standing)
+    assert audit("--check", status=status) == audit()
+
+
+def test_json_has_every_node_and_nothing_else_is_printed(tmp_path, audit):
+    odd_name = '\x1b"\ud800é'
+    stories = {f"site-{index}": "ooo" for index in range(40)} | {odd_name: "sss"}
+    write_trail(tmp_path, stories, lambda *_: {"progress_gap": -0.25, "metrics": {"train/loss": 0.5}})
+    printed = json.loads(audit("--json", "--check", "--ban", "site-0", status=3))
+    assert len(printed["nodes"]) == 41
+    assert printed["nodes"][0] == {
+        "name": odd_name,
+        "id": None,
+        "verdict": "misbehaves",
+        "flagged": 3,
+        "answered": 3,
+        "influence": 1,
+        "trust": 1,
+        "progress": 0.75,
+        "metrics": {"train/loss": 0.5},
+        "why": "suspect for cause 3",
+        "remark": "",
+    }
+    assert "ban site-0" in printed["messages"][0]
+
+
+def test_an_old_trail_says_why_the_model_was_kept(tmp_path, audit):
+    unused = {"share": 0.0, "influence": 0.0, "reason": "was not used: 1 of the 5 nodes gave a usable reply"}
+    write_trail(tmp_path, {"a": "ooo"}, lambda *_: unused, format=1)
+    text = audit()
+    assert "The model has not changed for 3 rounds: 1 of the 5 nodes gave a usable reply" in text
+    assert row(text, "a")["verdict"] == "too early to say"
 
 
 def test_a_long_table_says_how_many_more_there_are(tmp_path, audit):
@@ -160,7 +192,8 @@ def test_notes_are_shown_once_and_a_kept_model_costs_no_influence(tmp_path, audi
 
     write_trail(tmp_path, {"a": "ooo"}, node_fields, notes=["Hm."])
     text = audit()
-    assert row(text, "a") == {"verdict": "fine", "flagged": "0/3", "influence": "100%", "trust": "100%"}
+    figures = {"flagged": "0/3", "influence": "100%", "trust": "100%", "progress": "-"}
+    assert row(text, "a") == {"verdict": "fine", **figures}
     assert text.count("Hm.") == 1
     assert "Hm. (rounds 1 to 3)" in text
     assert "previous model was kept (round 3)" in text

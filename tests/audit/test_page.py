@@ -52,8 +52,8 @@ def tags_of(page):
 
 def test_what_clients_chose_stays_text(tmp_path_factory):
     def page_with_everywhere(text):
-        node = entry(text, "suspect", reason=text, node=text)
-        return make_page(tmp_path_factory.mktemp("run"), [[node]], notes=[text])
+        node = entry(text, "suspect", reason=text, node=text, metrics={text: 1.0})
+        return make_page(tmp_path_factory.mktemp("run"), [[node]], notes=[text], why_kept=text)
 
     markup = "</script><!--<script><img src=x onerror=alert(1)>$script"
     page = page_with_everywhere(markup)
@@ -61,6 +61,7 @@ def test_what_clients_chose_stays_text(tmp_path_factory):
     (node,) = data_of(page)["nodes"]
     assert node["name"] == markup
     assert node["reason"] == markup
+    assert data_of(page)["metrics"][0]["name"] == markup
     assert not re.search(r"innerHTML|outerHTML|insertAdjacentHTML|document\.write|eval\(", page)
 
 
@@ -77,7 +78,7 @@ def test_it_loads_nothing_and_admits_only_its_own_script(tmp_path):
 def test_charts_are_in_fair_shares_with_gaps_where_a_node_sat_out(tmp_path):
     no_update = {"share": 0.0, "influence": 0.0, "trust": None}
     rounds = [
-        [entry("a", influence=0.25), entry("b")],
+        [entry("a", influence=0.25, progress_gap=-1.5), entry("b")],
         [entry("a", "idle", **no_update), entry("b")],
         [entry("b")],
         [entry("a", "rejected", **no_update), entry("b")],
@@ -85,6 +86,7 @@ def test_charts_are_in_fair_shares_with_gaps_where_a_node_sat_out(tmp_path):
     data = data_of(make_page(tmp_path, rounds))
     node = next(node for node in data["nodes"] if node["name"] == "a")
     assert node["charts"]["influence"] == [50, None, None, 0]
+    assert node["charts"]["progress"] == [-50, None, None, None]
     assert node["charts"]["trust"] == [80, None, None, None]
     assert [data["statuses"][code] for code in node["strip"]["worst"]] == ["ok", "idle", "idle", "rejected"]
 
@@ -106,33 +108,11 @@ def test_reasons_that_differ_only_in_figures_are_one(tmp_path):
     assert node["reasons"] == [{"status": "differs", "text": "is 40 times as far", "when": "rounds 1 to 3"}]
 
 
-@pytest.mark.parametrize(("usual", "close_rounds", "grouped"), [(0.1, 40, True), (0.1, 3, False), (0.88, 40, False)])
-def test_nodes_move_together_if_they_are_persistently_and_unusually_alike(tmp_path, usual, close_rounds, grouped):
-    small_teams = ["ab", "cdef"]
-    everyone_else = "ghijklmnopqrst"
-    accidents = {("a", 2): "c", ("c", 2): "a"}  # One in each direction must not join the two teams.
-
-    def member_entry(name, team, round_index):
-        teammates = team.replace(name, "")
-        teammate = teammates[round_index % len(teammates)]
-        most_similar = accidents.get((name, round_index), teammate)
-        if team in small_teams and round_index < close_rounds:
-            return entry(name, companion=most_similar, cosine=0.9)
-        return entry(name, companion=most_similar, cosine=usual)
-
-    rounds = []
-    for round_index in range(40):
-        nodes = []
-        for team in [*small_teams, everyone_else]:
-            nodes += [member_entry(name, team, round_index) for name in team]
-        rounds.append(nodes)
-
-    data = data_of(make_page(tmp_path, rounds))
-    groups = []
-    for group in data["groups"]:
-        groups.append("".join(data["nodes"][position]["name"] for position in group["members"]))
-    assert sorted(groups) == (small_teams if grouped else [])
-    assert ("  c, d, e, f\n" in run_audit(tmp_path)) == grouped
+def test_nodes_are_not_grouped_even_if_an_old_trail_pairs_them(tmp_path):
+    pair = [entry("a", companion="b", cosine=0.9), entry("b", companion="a", cosine=0.9)]
+    page = make_page(tmp_path, [[*pair, *map(entry, "cdef")]] * 10, format=1)
+    assert len(data_of(page)["nodes"]) == 6
+    assert "together" not in page + run_audit(tmp_path)
 
 
 @pytest.mark.parametrize("name", AWKWARD_NAMES, ids=range(len(AWKWARD_NAMES)))

@@ -1,7 +1,6 @@
 """What a run writes to its audit's folder, and what survives a kill or a full disk."""
 
 import errno
-import json
 import os
 import shutil
 import signal
@@ -17,10 +16,7 @@ from robustagg import Reputation, aggregate
 from robustagg.audit import decisions, trail
 from robustagg.cli import main
 from tests.support.quadratics import Quadratics, scaled
-
-
-def read_lines(folder):
-    return [json.loads(line) for line in (folder / "rounds.jsonl").read_text().splitlines()]
+from tests.support.trails import read_lines
 
 
 @pytest.mark.parametrize("with_reputation", [False, True])

@@ -34,22 +34,34 @@ function formatSpan([firstRound, lastRound]) {
 
 // Line charts
 
-/** Draw a percentage for each span. A null leaves a gap. `top` and `dashedLine` are as in `Chart`, in table.py. */
-function lineChart(title, percentages, spans, { top, dashedLine }) {
-  const highest = Math.max(top, ...percentages);
-  const toY = (percentage) => HEIGHT * (1 - percentage / highest);
-  const segments = lineSegments(percentages, toY);
+/**
+ * Draw a value for each span. A null leaves a gap. `limits` and `dashedLine` are as in `Column`, in table.py.
+ * `second` is another curve, as { label, values }, to draw in grey behind the first.
+ */
+function lineChart(title, values, spans, { limits, dashedLine = null, second = null, format = formatPercent }) {
+  const extent = [...limits, ...values, ...(second?.values ?? [])].filter((value) => value !== null);
+  const lowest = Math.min(...extent);
+  const range = Math.max(...extent) - lowest || 1;
+  const toY = (value) => HEIGHT * (1 - (value - lowest) / range);
+  const curvePath = (curve) => lineSegments(curve, toY).map(linePath).join("");
+  const areas = lineSegments(values, toY).map((points) => areaPath(points, toY(0)));
 
   const shapes = [
-    svg("path", { class: "axis", d: `M0,${HEIGHT}H${spans.length}` }),
-    svg("path", { class: "area", d: segments.map(areaPath).join("") }),
+    svg("path", { class: "area", d: areas.join("") }),
+    svg("path", { class: "axis", d: `M0,${toY(0)}H${spans.length}` }),
   ];
   if (dashedLine !== null) {
     shapes.push(svg("path", { class: "dashed", d: `M0,${toY(dashedLine)}H${spans.length}` }));
   }
-  shapes.push(svg("path", { class: "line", d: segments.map(linePath).join("") }));
+  if (second) shapes.push(svg("path", { class: "second", d: curvePath(second.values) }));
+  shapes.push(svg("path", { class: "line", d: curvePath(values) }));
 
-  const describeSpan = (index) => formatPercent(percentages[index]);
+  function describeSpan(index) {
+    const text = format(values[index] ?? null);
+    if (second) return `${text} (${second.label}: ${format(second.values[index] ?? null)})`;
+    return text;
+  }
+
   return chartFrame("chart", title, spans, describeSpan, shapes);
 }
 
@@ -72,9 +84,9 @@ function linePath(points) {
   return `M${points.join("L")}`;
 }
 
-function areaPath(points) {
+function areaPath(points, baseY) {
   const [firstX] = points[0];
-  return `${linePath(points)}V${HEIGHT}H${firstX}Z`;
+  return `${linePath(points)}V${baseY}H${firstX}Z`;
 }
 
 // Strips of statuses

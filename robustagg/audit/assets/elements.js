@@ -55,6 +55,11 @@ function formatPercent(percentage) {
   return `${formatNumber(percentage)}%`;
 }
 
+function formatMetric(value) {
+  if (value === null) return "–";
+  return String(value);
+}
+
 function capitalise(text) {
   return text[0].toUpperCase() + text.slice(1);
 }

@@ -5,50 +5,57 @@ const data = JSON.parse(byId("data").textContent);
 const ROWS_PER_PAGE = 25;
 const CARDS_AT_FIRST = 3;
 const ITEMS_AT_FIRST = 5;
-const MAX_MEMBERS_SHOWN = 12;
 const ACTIONS = ["ban", "vouch", "pardon"];
-const LEGEND_STATUSES = ["ok", "differs", "suspect", "rejected", "banned", "no reply", "idle"];
+const LEGEND_STATUSES = ["ok", "differs", "held back", "suspect", "rejected", "banned", "no reply", "idle"];
 
 // How the page presents each verdict of verdicts.py. One with a title needs attention, and gets a panel at the top,
 // which gives its meaning and offers the command for its action.
 const VERDICTS = {
   misbehaves: {
-    badge: "misbehaves",
     title: "Misbehaving",
     meaning: explainMisbehaving(),
     action: "ban",
   },
   misbehaved: {
-    badge: "misbehaved earlier",
     title: "Misbehaved earlier",
     meaning:
       "Flagged in many rounds, but not lately. If you know that the cause was mended, a pardon clears its record.",
     action: "pardon",
   },
-  differs: {
-    badge: "differs",
-    title: "Merely different",
+  "held-back": {
+    title: data.watching ? "Would be held back" : "Held back",
     meaning:
-      "Probably honest, with unusual data. A backdoor can look the same, so check first. If you vouch for it, " +
-      "differing is no longer held against it.",
+      "In doubt: it has under half of the typical trust, on evidence that a fault, an attack or unusual data can " +
+      "each give. Ask whoever runs it.",
+  },
+  "low-influence": {
+    title: data.watching ? "Would count for little" : "Counting for little",
+    meaning:
+      "In doubt: it is rarely flagged, but lately it has under half of its fair share. Its data may be few, noisy " +
+      "or unusual, or it may be faulty.",
+  },
+  "poor-metrics": {
+    title: "Poor metrics",
+    meaning:
+      "By its own account, the model does far worse on its data than on the others'. Either its labels are wrong, " +
+      "or it is badly served. Have it check a sample of its labels.",
+  },
+  differs: {
+    title: "Different",
+    meaning:
+      "It may have unusual data. Wrong labels or a backdoor can look the same, so check first. If you vouch for " +
+      "it, differing is no longer held against it.",
     action: "vouch",
   },
   silent: {
-    badge: "silent",
     title: "Not replying",
     meaning: "Was asked, and sent nothing in its latest rounds. It may be offline, or too slow.",
   },
-  "low-influence": {
-    badge: "counts for little",
-    title: "Counting for little",
-    meaning:
-      "Not flagged, but lately it has had little say. Its data may be few or noisy. A pardon gives it a fresh start.",
-    action: "pardon",
-  },
-  unclear: { badge: "too early to say" },
-  banned: { badge: "banned" },
-  vouched: { badge: "vouched for" },
-  fine: { badge: "fine" },
+  unclear: {},
+  idle: {},
+  banned: {},
+  vouched: {},
+  fine: {},
 };
 
 function explainMisbehaving() {
@@ -63,10 +70,6 @@ function explainMisbehaving() {
 
 function nodesWithVerdict(verdict) {
   return data.nodes.filter((node) => node.verdict === verdict);
-}
-
-function membersOf(group) {
-  return group.members.map((position) => data.nodes[position]);
 }
 
 function nodeName(node) {
@@ -85,6 +88,23 @@ function linkToNode(node) {
 
 function decisionCommand(action, node) {
   return copyableCommand(`${data.command} --${action} ${node.shellName}`);
+}
+
+function headingCell(heading) {
+  return html("span", {}, capitalise(heading));
+}
+
+/** Draw a chart beside a value. The caption shows on a phone, which has no room for a table's headings. */
+function figure(caption, chart, text) {
+  return html("span", { class: "figure" }, html("small", {}, caption), chart, html("b", {}, text));
+}
+
+/** Fill a <select> with the metrics' names. */
+function offerMetrics(id, metrics, onChoice) {
+  const options = metrics.map((metric) => html("option", {}, metric.name));
+  setContent(id, options);
+  byId(id).hidden = metrics.length === 0;
+  byId(id).addEventListener("input", onChoice);
 }
 
 function placeholder(text) {
@@ -118,7 +138,7 @@ function attentionPanel(verdict, nodes) {
 function nodeCard(node) {
   const heading = html("h3", {}, linkToNode(node));
   if (node.override === "vouch") heading.append(badge("vouched for"));
-  return html("article", {}, heading, cardReason(node), cardEvidence(node), cardAction(node));
+  return html("article", {}, heading, cardReason(node), remarkLine(node), cardEvidence(node), cardAction(node));
 }
 
 function cardReason(node) {
@@ -129,16 +149,14 @@ function cardReason(node) {
 
 function cardEvidence(node) {
   let text = asSentence(node.evidence);
-  if (node.cells.influence !== null) text += ` Gets ${formatPercent(node.cells.influence)} of its fair share.`;
-  return html("p", { class: "quiet" }, text, groupMention(node));
+  const gets = data.watching ? "If enforced, it would get" : "Gets";
+  if (node.cells.influence !== null) text += ` ${gets} ${formatPercent(node.cells.influence)} of its fair share.`;
+  return html("p", { class: "quiet" }, text);
 }
 
-function groupMention(node) {
-  const group = data.groups.find((each) => membersOf(each).includes(node));
-  if (!group) return null;
-  const otherCount = group.members.length - 1;
-  const others = otherCount === 1 ? "one other" : `${formatNumber(otherCount)} others`;
-  return [" ", html("a", { href: "#together" }, "Moves together"), ` with ${others}.`];
+function remarkLine(node) {
+  if (!node.remark) return null;
+  return html("p", {}, node.remark);
 }
 
 function cardAction(node) {
@@ -148,13 +166,13 @@ function cardAction(node) {
   return null;
 }
 
-// The table of all nodes. The columns between a node's name and its status come from COLUMNS, in table.py.
+// The table of all nodes. After a node's name come the COLUMNS of table.py, the chosen metric, and its status.
 
 function drawTable() {
-  const headings = ["node", ...data.columns.map((column) => column.heading), "status"];
-  const headingCells = headings.map((heading) => html("span", {}, capitalise(heading)));
-  setContent("headings", headingCells);
-  byId("everyone").style.setProperty("--column-count", data.columns.length);
+  const hasMetrics = data.metrics.length > 0;
+  byId("everyone").style.setProperty("--column-count", data.columns.length + Number(hasMetrics));
+  byId("about-metrics").hidden = !hasMetrics;
+  offerMetrics("metric", data.metrics, () => showRows());
   setContent("spans", describeSpans());
   setContent("legend", LEGEND_STATUSES.map(statusSwatch));
   setContent("filter", filterOptions());
@@ -174,9 +192,10 @@ function describeSpans() {
 
 function filterOptions() {
   const options = [html("option", { value: "" }, `All ${formatNumber(data.nodes.length)}`)];
-  for (const [verdict, wording] of Object.entries(VERDICTS)) {
-    const count = nodesWithVerdict(verdict).length;
-    if (count > 0) options.push(html("option", { value: verdict }, `${wording.badge} (${formatNumber(count)})`));
+  for (const verdict of Object.keys(VERDICTS)) {
+    const nodes = nodesWithVerdict(verdict);
+    if (nodes.length === 0) continue;
+    options.push(html("option", { value: verdict }, `${nodes[0].label} (${formatNumber(nodes.length)})`));
   }
   return options;
 }
@@ -188,8 +207,15 @@ function showRows(chosenNodes = null, start = 0) {
   const startsOpen = nodes.length === 1;
   const rows = nodes.slice(start, end).map((node) => nodeRow(node, startsOpen));
   if (rows.length === 0) rows.push(placeholder("No node matches."));
+  setContent("headings", tableHeadings());
   setContent("nodes", rows);
   setContent("pager", pagerControls(chosenNodes, start, end, nodes.length));
+}
+
+function tableHeadings() {
+  const headings = ["node", ...data.columns.map((column) => column.heading)].map(headingCell);
+  if (data.metrics.length > 0) headings.push(html("span", {}, data.metrics[byId("metric").selectedIndex].name));
+  return [...headings, headingCell("status")];
 }
 
 function passesSearchAndFilter(node) {
@@ -217,28 +243,35 @@ function pagerControls(chosenNodes, start, end, total) {
 }
 
 function nodeRow(node, open) {
-  const who = html("span", { class: "who" }, nodeName(node), badge(VERDICTS[node.verdict].badge));
+  const who = html("span", { class: "who" }, nodeName(node), badge(node.label));
   if (node.waiting) who.append(badge(`${node.waiting} waiting`));
   const cells = data.columns.map((column) => columnCell(column, node));
+  if (data.metrics.length > 0) cells.push(metricCell(byId("metric").selectedIndex, node));
   const strip = statusStrip(node.strip, data.spans, data.statuses);
   const summary = html("summary", { class: "row" }, who, cells, strip);
   return html("details", { class: node.verdict, open }, summary, nodeDetails(node));
 }
 
-function columnCell({ heading, chart }, node) {
-  const cell = html("span", { class: "figure" });
-  if (chart) cell.append(lineChart(`${capitalise(heading)} over the rounds`, node.charts[heading], data.spans, chart));
-  const value = node.cells[heading];
-  const text = typeof value === "string" ? value : formatPercent(value);
-  cell.append(html("b", {}, text));
-  return cell;
+function columnCell(column, node) {
+  const heading = capitalise(column.heading);
+  const chart = lineChart(`${heading} over the rounds`, node.charts[column.name], data.spans, column);
+  return figure(heading, chart, formatPercent(node.cells[column.name]));
+}
+
+function metricCell(position, node) {
+  const { name, limits, typical } = data.metrics[position];
+  const reported = node.metrics[position];
+  const second = { label: "a typical node", values: typical };
+  const chart = lineChart(name, reported?.curve ?? [], data.spans, { limits, second, format: formatMetric });
+  return figure(name, chart, reported?.latest ?? "–");
 }
 
 /** Draw what a click on a row reveals: the evidence, the server's reasons, and the commands for deciding. */
 function nodeDetails(node) {
   let evidence = asSentence(node.evidence);
   if (node.id) evidence += ` Its id is ${node.id}.`;
-  const details = html("div", { class: "details" }, html("p", {}, evidence), node.reasons.map(reasonLine));
+  const details = html("div", { class: "details" }, html("p", {}, evidence), remarkLine(node));
+  details.append(...node.reasons.map(reasonLine));
   if (data.reputation) {
     const actions = ACTIONS.filter((action) => action !== node.override);
     details.append(...actions.map((action) => decisionCommand(action, node)));
@@ -251,36 +284,54 @@ function reasonLine({ status, text, when }) {
   return html("p", {}, statusSwatch(status), `${asSentence(text)} `, rounds);
 }
 
-// The nodes that move together
+// The comparison with another run
 
-function drawGroups() {
-  if (data.groups.length > 0) {
-    setContent("groups", expandableList(data.groups, groupItem, ITEMS_AT_FIRST));
-  } else if (data.reputation) {
-    setContent("groups", placeholder("None stand out."));
-  } else {
-    setContent("groups", placeholder("This is only measured in a run with reputation."));
-  }
+function drawComparison() {
+  if (!data.comparison) return;
+  const { labels, description, caveats, metrics } = data.comparison;
+  const [before, after] = labels;
+  byId("comparison").hidden = false;
+  if (before === "watched") setContent("comparison-title", "What enforcing changed for each node");
+  const lines = [`The grey curve is the ${before} run, and the coloured one the ${after} run.`, ...caveats];
+  const paragraphs = [...description, lines.join(" ")].map((line) => html("p", {}, line));
+  setContent("comparison-about", paragraphs);
+  const headings = ["node", "both runs", before, after, "change"];
+  setContent("comparison-headings", headings.map(headingCell));
+  offerMetrics("compared-metric", metrics, showComparedRows);
+  showComparedRows();
 }
 
-function groupItem(group) {
-  const members = membersOf(group);
-  const chips = members.slice(0, MAX_MEMBERS_SHOWN).map(memberChip);
-  const compareLink = linkToRows(members, `Compare these ${formatNumber(members.length)}`);
-  const percentClose = Math.round(100 * group.fractionClose);
-  const likeness = Math.round(100 * group.cosine);
-  const usualLikeness = Math.round(100 * group.usualCosine);
-  const figures =
-    `Together in ${percentClose}% of their rounds, with a likeness of ${likeness} out of 100. ` +
-    `A typical node and its closest match reach ${usualLikeness}.`;
-  return html("div", { class: "line-item" }, chips, compareLink, html("p", { class: "quiet" }, figures));
+function showComparedRows() {
+  setContent("compared-nodes", expandableList(data.comparison.rows, comparedRow, ROWS_PER_PAGE));
 }
 
-function memberChip(node) {
-  return html("span", { class: `chip ${node.verdict}` }, linkToNode(node));
+function comparedRow(row) {
+  const { labels, spans, metrics } = data.comparison;
+  const [before, after] = row.verdicts;
+  const position = byId("compared-metric").selectedIndex;
+  const verdicts = html("span", { class: "verdicts" }, verdictBadge(before), "→", verdictBadge(after));
+  const who = html("span", { class: "who" }, nodeName(row), verdicts);
+  if (metrics.length === 0) return html("div", { class: "row" }, who);
+
+  const { name, limits } = metrics[position];
+  const { cells, curves } = row.metrics[position];
+  const second = { label: labels[0], values: curves[0] };
+  const chart = lineChart(name, curves[1], spans, { limits, second, format: formatMetric });
+  const captions = [...labels, "change"];
+  const figures = cells.map((text, index) => figure(capitalise(captions[index]), null, text));
+  return html("div", { class: `row ${after.verdict}` }, who, chart, figures);
+}
+
+function verdictBadge({ verdict, label }) {
+  return html("span", { class: `badge ${verdict}` }, label);
 }
 
 // Notes and decisions
+
+function drawAlerts() {
+  const alerts = data.alerts.map((alert) => html("p", {}, alert));
+  if (alerts.length > 0) setContent("alerts", html("section", { class: "panel alert" }, alerts));
+}
 
 function drawNotes() {
   if (data.notes.length === 0) return;
@@ -306,12 +357,13 @@ function drawDecisions() {
 function drawPage() {
   setContent("headline", data.headline);
   setContent("subtitle", data.subtitle);
+  drawAlerts();
   drawAttention();
   drawNotes();
+  drawComparison();
   drawTable();
-  drawGroups();
   drawDecisions();
-  setContent("command", data.command);
+  setContent("command", data.refreshCommand);
 }
 
 drawPage();

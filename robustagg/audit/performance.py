@@ -1,0 +1,160 @@
+"""Read the nodes' own metrics: choose those to show, and find the nodes that do far worse than the others.
+
+The metrics are claims, so every yardstick here is a median over the nodes.
+"""
+
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Collection
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from robustagg.audit.history import Curve, Node
+from robustagg.audit.site_metrics import kind_of
+from robustagg.text import printable
+
+Course = Literal["caught up", "improving", "too early", "stalled", "no better"]
+
+_LOW_ACCURACY = 0.8
+_HIGH_LOSS = 2
+"""Both are in units of the typical node's value in the same round."""
+_NOTABLE = 0.1
+"""A smaller difference is noise. It is in units of the largest that the typical node's value has been."""
+_LATEST_REPORTS = 5
+_FEWEST_REPORTS = 3
+_PATIENCE = 15
+"""In reports. A site with unusual data can take about this long to improve notably."""
+_LOSS_HAS_RISEN = -0.5
+"""In units of the typical node's implied progress."""
+
+_READINGS: dict[Course, str] = {
+    "caught up": "It has caught up since, as a site does whose data merely differ.",
+    "improving": "It is improving, as a site does whose data merely differ.",
+    "too early": "It is too early to tell wrong labels from unusual data, which a model is slow to learn.",
+    "stalled": "It has stopped improving: its labels may be wrong, or the model serves it badly.",
+    "no better": "It is no better than at the start, which suggests wrong labels, or data that the model ignores.",
+}
+
+
+class Lag(NamedTuple):
+    """That a node's main metric is, or was, far worse than the others'.
+
+    Attributes:
+        course: How that has developed.
+        facts: The figures, as the rest of a sentence that starts "it".
+    """
+
+    course: Course
+    facts: str
+
+    @property
+    def is_mending(self) -> bool:
+        return self.course in ("caught up", "improving")
+
+    def describe(self, model_may_be_damaged: bool) -> str:
+        """Return the facts, and what their course suggests. On a damaged model even wrong labels can catch up."""
+        if self.is_mending and model_may_be_damaged:
+            return f"It {self.facts}. It has improved, but that says little while the model may be damaged."
+        return f"It {self.facts}. {_READINGS[self.course]}"
+
+
+def metric_names(nodes: Collection[Node]) -> list[str]:
+    """Return the names of all the nodes' metrics, the most telling first.
+
+    Those that most nodes report lead, so that one node cannot choose. Then accuracy comes before loss, and evaluation
+    before training.
+    """
+    reporters = Counter(name for node in nodes for name in node.metrics)
+    num_reporting = sum(bool(node.metrics) for node in nodes)
+
+    def rank(name: str) -> tuple[object, ...]:
+        is_rare = 2 * reporters[name] <= num_reporting
+        kind = ("accuracy", "loss", None).index(kind_of(name))
+        return is_rare, kind, not name.startswith("evaluate/"), -reporters[name], len(name), name
+
+    return sorted(reporters, key=rank)
+
+
+def typical_curve(nodes: Collection[Node], name: str) -> Curve:
+    """Return the median of a metric over the nodes, in each round. Of two middle values it takes the better."""
+    by_round = defaultdict(list)
+    for node in nodes:
+        curve = node.curve(name)
+        for round_number, value in zip(curve.rounds.tolist(), curve.values.tolist(), strict=True):
+            by_round[round_number].append(value)
+    median = statistics.median_low if kind_of(name) == "loss" else statistics.median_high
+    rounds = sorted(by_round)
+    return Curve(np.array(rounds), np.array([median(by_round[round_number]) for round_number in rounds]))
+
+
+def find_lags(nodes: Collection[Node], name: str) -> dict[str, Lag]:
+    """Return, by the node's name, the lags in one metric. There are none unless it is an accuracy or a loss."""
+    if kind_of(name) is None:
+        return {}
+    typical = typical_curve(nodes, name)
+    lags = {}
+    for node in nodes:
+        lag = _find_lag(name, node.curve(name), typical)
+        if lag is not None:
+            lags[node.name] = lag
+    return lags
+
+
+def remark_on(node: Node, metric: str, lag: Lag | None, model_may_be_damaged: bool) -> str:
+    """Return sentences on what a node's main metric adds to its verdict, or ""."""
+    keeps_up = metric in node.metrics and (lag is None or lag.course == "caught up")
+    progress = node.series_since_pardon().progress
+    latest_progress = progress[np.isfinite(progress)][-_FEWEST_REPORTS:]
+    # Junk labels can imply a rising loss too, but their metrics show it.
+    if keeps_up and np.sum(latest_progress < _LOSS_HAS_RISEN) == _FEWEST_REPORTS:
+        return (
+            "Its updates imply that its loss has risen, yet it reports doing about as well as the others. "
+            "That suggests reversed updates rather than wrong labels."
+        )
+    if lag is None:
+        return ""
+    return lag.describe(model_may_be_damaged)
+
+
+def format_metric(value: float) -> str:
+    return f"{value:.4g}"
+
+
+def _find_lag(name: str, own: Curve, typical: Curve) -> Lag | None:
+    if len(own.rounds) < _FEWEST_REPORTS:
+        return None
+    others = typical.values[np.searchsorted(typical.rounds, own.rounds)]
+    notable = _NOTABLE * abs(typical.values).max()
+    if kind_of(name) == "accuracy":
+        goodness = own.values
+        is_behind = (own.values < _LOW_ACCURACY * others) & (others - own.values > notable)
+    else:
+        goodness = -own.values
+        is_behind = (own.values > _HIGH_LOSS * others) & (own.values - others > notable)
+
+    is_behind_lately = is_behind[-_LATEST_REPORTS:]
+    if is_behind_lately.sum() >= _FEWEST_REPORTS:
+        figures = f"{format_metric(own.values[-1])}, where a typical node has {format_metric(others[-1])}"
+        return Lag(_course(goodness, notable), f"reports a far worse {printable(name)} than the others: {figures}")
+    if is_behind.sum() >= _LATEST_REPORTS and not is_behind[-1]:
+        first, *_, last = own.rounds[is_behind]
+        when = f"in {is_behind.sum():,} of the rounds {first:,.0f} to {last:,.0f}"
+        return Lag("caught up", f"reported a far worse {printable(name)} than the others {when}")
+    return None
+
+
+def _course(goodness: np.ndarray, notable: float) -> Course:
+    """Compare the end of a curve, in which higher is better, with its middle and its start."""
+    width = max(len(goodness) // 10, 1)
+    middle_index = (len(goodness) - width) // 2
+    start = goodness[:width].mean()
+    middle = goodness[middle_index : middle_index + width].mean()
+    end = goodness[-width:].mean()
+    if end - max(start, middle) > notable:
+        return "improving"
+    if len(goodness) < _LATEST_REPORTS or (len(goodness) < _PATIENCE and end > start):
+        return "too early"
+    if end - start <= notable:
+        return "no better"
+    return "stalled"
