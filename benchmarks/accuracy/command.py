@@ -5,6 +5,7 @@ A case is one federation under one fault. Its loss is a mean over the seeds, and
 
 import argparse
 import itertools
+import logging
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -65,10 +66,15 @@ def run_job(job: Job) -> dict[Case, Result]:
     return results
 
 
+def _run_job_quietly(job: Job) -> dict[Case, Result]:
+    logging.disable(logging.WARNING)  # The strategies log every round.
+    return run_job(job)
+
+
 def measure(jobs: Sequence[Job]) -> dict[Case, Result]:
     """Run the jobs on all cores, and average each case over the seeds."""
     by_seed: dict[Case, list[Result]] = {}
-    for _, results in run_tasks(run_job, jobs, usable_cores()):
+    for _, results in run_tasks(_run_job_quietly, jobs, usable_cores()):
         for case, result in results.items():
             by_seed.setdefault(case, []).append(result)
     return {case: Result(*np.mean(results, axis=0)) for case, results in by_seed.items()}

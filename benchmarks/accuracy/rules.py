@@ -1,6 +1,5 @@
 """The aggregation rules that the benchmark compares. An instance serves one run."""
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from functools import partial
@@ -56,7 +55,6 @@ class FlowerStrategy(Rule):
 
         # Flower makes messages only inside an app, whose identity this stands in for.
         TaskIdentity.run_id = TaskIdentity.task_id = TaskIdentity.node_id = 1
-        logging.getLogger("flwr").setLevel(logging.ERROR)
         self.needs_reference = reference
         self.strategy = FedGeometricMedian(
             reputation=robustagg.Reputation(),

@@ -5,7 +5,8 @@ Start at `rule.weigh_clients`, which runs one round:
 1. `features.py` finds the median, and each update's length and distance from it.
 2. `faulty_majority.py` leaves clients out if most of the round looks wrong.
 3. `sketches.py` compares each update with the same client's last one.
-4. `sign_flip.py`, `progress.py` and `reference.py` each turn their evidence into a number for each client.
+4. `sign_flip.py`, `progress.py`, `consensus.py` and `reference.py` each turn their evidence into a number for each
+   client.
 5. `weights.py` makes the step from those numbers, and `reasons.py` explains it.
 
 `state.py` holds what lasts between rounds: the rule's `statistics.py`, and the operator's `overrides.py`. `storage.py`

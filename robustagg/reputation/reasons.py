@@ -107,6 +107,7 @@ def _main_causes(evidence: Evidence) -> list[str]:
     clipping = evidence.features.clipping_factors(evidence.features.spread)
     has_extra = trust.extra.any()
     excusable = {
+        "consensus": factors.consensus,
         "copies": factors.copies,
         "progress": factors.extra_progress if has_extra else factors.core_progress,
         "reference": factors.reference / factors.reference.mean(),
@@ -128,6 +129,8 @@ def _describe(cause: str, evidence: Evidence, index: int) -> str:
             return "is new, or has lately sent an update that changed the wrong way round, and is still earning trust"
         case "sign flip":
             return "has lately sent several updates that changed the wrong way round when the model moved"
+        case "consensus":
+            return "pulls against the direction that most clients share, and has yet to show that it does not reverse"
         case "copies":
             others = evidence.n_copies[index] - 1
             return f"sends the same update as {others} other client(s), so they share one weight; one may be honest"

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from robustagg.defences.suspects import far_clients
 from robustagg.reputation import weights as weighing
+from robustagg.reputation.consensus import consensus_factors, running_agreement
 from robustagg.reputation.faulty_majority import clients_to_leave_out
 from robustagg.reputation.features import MeasuredUpdates, RoundFeatures
 from robustagg.reputation.progress import ProgressResult, run_progress_test
@@ -164,6 +165,7 @@ def _assess(
         progress=progress.progress,
         lead=progress.lead,
         first_length=progress.first_length,
+        agreement=running_agreement(updates, features, past),
         reference_score=reference_scores(features, updates.along_reference(features), past),
         distance=_running_distance(features, past),
     )
@@ -187,6 +189,7 @@ def _factors(
     core_progress, extra_progress = weighing.progress_factors(progress.gap, progress.room)
     return weighing.Factors(
         sign_flip=probability_unflipped(records.flip_log_odds),
+        consensus=consensus_factors(features, records),
         copies=weighing.copy_factors(sketches.originals, features.weights),
         core_progress=core_progress,
         extra_progress=extra_progress,

@@ -60,6 +60,11 @@ def probability_unflipped(flip_log_odds: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.exp(flip_log_odds))
 
 
+def noisiness(similarity: np.ndarray) -> np.ndarray:
+    """Return 1 for a client whose updates are mostly noise, and 0 for one whose updates keep their direction."""
+    return ramp_down(similarity, _NOISY)
+
+
 @np.errstate(invalid="ignore", divide="ignore")
 def _running_similarity(comparison: Comparison, before: np.ndarray) -> np.ndarray:
     cosine = comparison.new_old / np.sqrt(comparison.new_new) / np.sqrt(comparison.old_old)
@@ -73,7 +78,7 @@ def _growth_along_path(comparison: Comparison, old_coefficients: np.ndarray, sim
     The noise in a client's old update is part of the path, and is gone from its new update. That would pass for a right
     sign. So for a client whose updates are mostly noise, its own part of the path is left out.
     """
-    own_part = ramp_down(similarity, _NOISY) * old_coefficients
+    own_part = noisiness(similarity) * old_coefficients
     along_own_part = own_part * (comparison.new_old - comparison.old_old)
     return comparison.new_path - comparison.old_path - along_own_part
 

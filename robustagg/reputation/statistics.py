@@ -31,6 +31,7 @@ class Records(NamedTuple):
         progress: How far its updates imply that its loss has fallen, in the square of `Scales.unit`.
         lead: Its `progress` less the typical client's, as of its last round.
         first_length: The length of its first update, in `Scales.unit`.
+        agreement: The running mean of the cosine between its update and the mean of the others'.
         reference_score: The logarithm of the factor that the server's reference puts on its weight.
         distance: The running mean of its distance from the median, in spreads.
         trust: The factor from 0 to 1 on its weight, in its last round.
@@ -43,6 +44,7 @@ class Records(NamedTuple):
     progress: np.ndarray
     lead: np.ndarray
     first_length: np.ndarray
+    agreement: np.ndarray
     reference_score: np.ndarray
     distance: np.ndarray
     trust: np.ndarray

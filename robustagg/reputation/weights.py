@@ -50,6 +50,7 @@ class Factors(NamedTuple):
 
     Attributes:
         sign_flip: From the sign-flip test.
+        consensus: From pulling against most clients, while that test is in doubt.
         copies: From sharing one weight with the clients that sent the same update.
         core_progress: From the progress test, on the core weight.
         extra_progress: The same on the extra weight.
@@ -59,6 +60,7 @@ class Factors(NamedTuple):
     """
 
     sign_flip: np.ndarray
+    consensus: np.ndarray
     copies: np.ndarray
     core_progress: np.ndarray
     extra_progress: np.ndarray
@@ -130,7 +132,7 @@ def strict_factors(mean_distance: np.ndarray) -> np.ndarray:
 
 def assign_trust(features: RoundFeatures, factors: Factors, is_vouched: np.ndarray, strict: bool) -> Trust:
     """Combine the factors into the parts of each client's weight."""
-    base = factors.sign_flip * factors.copies * factors.radius * factors.strict
+    base = factors.sign_flip * factors.consensus * factors.copies * factors.radius * factors.strict
     core = base * factors.core_progress * factors.reference * features.clipping_factors(features.spread)
     whole = base * factors.reference.clip(_LEAST_REFERENCE_FACTOR, 1)
     extra = np.maximum(whole - core, 0) * factors.extra_progress

@@ -166,6 +166,18 @@ def test_reversal_is_seen_through_noise():
     assert trust[2:].min() > 0.7
 
 
+def test_noisy_reversed_updates_are_held_back_from_the_second_round_but_not_named():
+    generator = np.random.default_rng(0)
+    reputation = Reputation()
+    for _ in range(2):
+        updates = 0.3 + generator.normal(size=(8, 5000))
+        updates[:2] *= -1
+        result = aggregate(updates, reputation=reputation)
+    assert result.influence[:2].sum() < 0.25 / 3
+    assert not result.suspects
+    assert "pulls against the direction that most" in result.reasons[0]
+
+
 def test_right_signs_in_half_of_the_rounds_earn_little_trust():
     task = Quadratics()
     for number in range(12):

@@ -43,9 +43,9 @@ def honest(first_id=100):
     return {node: site(name) for node, name in enumerate(NAMES, first_id)}
 
 
-def rounds_of(reputation):
+def last_rounds(reputation):
     state = reputation.state_dict()
-    return dict(zip(state["ids"], state["records"]["rounds"].tolist(), strict=True))
+    return dict(zip(state["ids"], state["records"]["last_round"].tolist(), strict=True))
 
 
 def audit_entries(folder):
@@ -61,7 +61,7 @@ def test_a_mapping_names_nodes_in_the_log_the_trail_and_the_reputation(federate,
     result = federate(START, replies, reputation=reputation, names=names, audit=tmp_path)
     assert "Suspect node 'Hazel'" in caplog.text
     assert result.metrics["suspect-node-ids"] == [104]
-    assert sorted(rounds_of(reputation)) == NAMES
+    assert sorted(last_rounds(reputation)) == NAMES
     entries = {entry["name"]: entry for entry in audit_entries(tmp_path)}
     assert entries["Hazel"]["status"] == "suspect"
     assert entries["Oak"]["status"] == "idle"
@@ -75,7 +75,7 @@ def test_a_record_and_a_ban_follow_the_name_to_a_new_id(tmp_path, caplog):
     reputation = Reputation()
     report, _ = run(honest(200) | {205: site("Oak")}, 2, reputation=reputation, audit=tmp_path)
     assert report.rejected == {205: "is banned by the operator"}
-    assert rounds_of(reputation)["Alder"] == 4
+    assert last_rounds(reputation)["Alder"] == 4
     assert "Known names came from new node ids" in caplog.text
     assert "knows none" not in caplog.text
 

@@ -1,0 +1,49 @@
+"""Hold back a noisy client that pulls against the direction that most share, until the sign-flip test has cleared it.
+
+Where updates are mostly noise, a reversed one lies as near the median as any other, and the two tests take many rounds
+to tell it apart. A short run, such as a fine-tuning, would be over by then. An honest site can oppose the others too,
+so this never names a client, and it applies only where nothing else can act yet.
+"""
+
+import numpy as np
+
+from robustagg.reputation.features import MeasuredUpdates, RoundFeatures, ramp_down
+from robustagg.reputation.sign_flip import noisiness
+from robustagg.reputation.statistics import Records
+from robustagg.reputation.weights import ORDINARY
+from robustagg.solver.medians import upper_median
+
+_DECAY = 0.7
+"""What the running mean keeps of the past."""
+_OPPOSED = (0.0, 0.5)
+"""A ramp of a client's disagreement, as a share of the typical client's agreement."""
+_CLEARED = (-3.5, -2.0)
+"""A ramp of the sign-flip test's log-odds, from cleared to still in doubt."""
+_LEAST_FACTOR = 0.1
+
+
+def running_agreement(updates: MeasuredUpdates, features: RoundFeatures, past: Records) -> np.ndarray:
+    """Return the running mean of the cosine between each update and the trusted mean of all the other updates."""
+    weights = features.weights * past.trust * features.clipping_factors(features.spread)
+    length, components = updates.along(features, weights)
+
+    # Take each client's own part out of the mean, which would otherwise agree with it.
+    own_lengths = weights * features.lengths
+    with_others = components * length - own_lengths * features.lengths
+    others_squared = length**2 - 2 * weights * components * length + own_lengths**2
+    with np.errstate(all="ignore"):
+        cosines = np.nan_to_num(with_others / features.lengths / np.sqrt(others_squared)).clip(-1, 1)
+    return np.where(past.last_round > 0, _DECAY * past.agreement + (1 - _DECAY) * cosines, cosines)
+
+
+def consensus_factors(features: RoundFeatures, records: Records) -> np.ndarray:
+    """Return the factor on each client's weight. All are 1 unless the typical client agrees with the others."""
+    typical = upper_median(records.agreement, features.weights)
+    if not typical > 0:
+        return np.ones_like(records.agreement)
+    agrees = ramp_down(-records.agreement / typical, _OPPOSED)
+    is_cleared = ramp_down(records.flip_log_odds, _CLEARED)
+    # The similarity is 0 until there are two updates to compare.
+    is_steady = np.where(records.similarity == 0, 1, 1 - noisiness(records.similarity))
+    is_far = features.distances > ORDINARY * features.spread  # The projection deals with these.
+    return np.max([agrees, is_cleared, is_steady, is_far], axis=0).clip(min=_LEAST_FACTOR)
