@@ -85,7 +85,7 @@ class _Median(torch.autograd.Function):
         upstream = {key: gradient.contiguous() for key, gradient in zip(medians, output_gradients, strict=True)}
 
         weight_gradient, gradients_by_key = _parameter_gradients(batch, context.groups, medians, upstream)
-        weighted_clients = [client for client in batch.clients if batch.weights[client]]
+        weighted_clients = [client for client in batch.usable_indices if batch.weights[client]]
         for key in medians.keys() - gradients_by_key.keys():
             # The remaining entries took the coordinate-wise median.
             gradients_by_key[key] = median_gradients(batch.sources[key], medians[key], upstream[key], weighted_clients)
@@ -108,16 +108,16 @@ def _parameter_gradients(
         common[key] = torch.zeros_like(median, dtype=torch.promote_types(median.dtype, torch.float32))
     passes = replace(batch, origin=medians).passes(common, groups, gradient=upstream)
 
-    accepted = list(batch.clients)
+    accepted = list(batch.usable_indices)
     total_weight = float(batch.weights[accepted].sum())
-    weight_gradient = np.zeros(batch.total)
+    weight_gradient = np.zeros(batch.num_clients)
     gradients_by_key = {}
     for group, keys in enumerate(groups):
         if not keys:
             continue
         # The three fields of a `Derivative`, with zeros for the rejected clients.
-        derivative = np.zeros((3, batch.total))
-        derivative[:, accepted] = differentiate(passes, batch.clients, batch.shares, group)
+        derivative = np.zeros((3, batch.num_clients))
+        derivative[:, accepted] = differentiate(passes, batch.usable_indices, batch.usable_weights, group)
         shares, bends = torch.from_numpy(derivative[:2])
         weight_gradient += derivative[2] / total_weight
         for key in keys:

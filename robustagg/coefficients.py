@@ -1,7 +1,7 @@
 """Solve a measured group of entries for one coefficient per client, and report on the groups' solutions.
 
-A *row* is a client that was measured, in the order of `batch.clients`, or an extra vector after those, such as the
-origin. The report goes by the caller's indices instead, which include the rejected clients.
+A *row* is a client that was measured, in the order of `batch.usable_indices`, or an extra vector after those, such as
+the origin. The report goes by the caller's indices instead, which include the rejected clients.
 """
 
 from collections.abc import Mapping, Sequence
@@ -76,8 +76,8 @@ def _solve_with_reputation(
     assert options.reputation
     updates = MeasuredUpdates(passes, measurement, options.tol, options.max_steps)
     state = state_of(options.reputation)
-    ids = batch.ids_of(batch.clients)
-    mean = weigh_clients(state, updates, ids, batch.shares.numpy(), batch.usable_applied_weights())
+    ids = batch.ids_of(batch.usable_indices)
+    mean = weigh_clients(state, updates, ids, batch.usable_weights.numpy(), batch.usable_applied_weights())
     result = mean.median._replace(coefficients=torch.from_numpy(mean.influence), distances=mean.distances)
     return GroupSolution(measurement, result, mean.row_coefficients, mean)
 
@@ -88,13 +88,13 @@ def _solve_after_steps(points: Tensor, batch: UpdateBatch, options: Options) -> 
     Returns:
         The median, described in terms of the original rows, and the coefficients that combine those into it.
     """
-    known_faulty = len(batch.rejected) - batch.silent
-    mixing, weights = mixing_matrix(options.pre, points, batch.shares, batch.total, known_faulty)
+    known_faulty = len(batch.rejected) - batch.num_absent
+    mixing, weights = mixing_matrix(options.pre, points, batch.usable_weights, batch.num_clients, known_faulty)
     if options.graph is None:
         mixing, weights = _merge_equal_rows(mixing, weights)
         median = solve_central(WeightedPoints(mixing @ points, weights), options.tol, options.max_steps)
     else:
-        laplacian = graph_laplacian(options.graph, batch.total, options.mixing)
+        laplacian = graph_laplacian(options.graph, batch.num_clients, options.mixing)
         # A rejected client's peer has no weight, but still relays its neighbours' estimates.
         mixing = _with_zeros_for_rejected(mixing, batch)
         weights = _with_zeros_for_rejected(weights, batch)
@@ -122,8 +122,8 @@ def _merge_equal_rows(mixing: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _with_zeros_for_rejected(rows: Tensor, batch: UpdateBatch) -> Tensor:
-    padded = rows.new_zeros(batch.total, *rows.shape[1:])
-    padded[list(batch.clients)] = rows
+    padded = rows.new_zeros(batch.num_clients, *rows.shape[1:])
+    padded[list(batch.usable_indices)] = rows
     return padded
 
 
@@ -138,8 +138,8 @@ def _coefficients_of(vector: Tensor, points: Tensor) -> Tensor:
 def build_report(passes: Passes, solutions: Sequence[GroupSolution], batch: UpdateBatch) -> Aggregation:
     """Return the report on all the groups together. Its `value` is left for the caller to fill in."""
     group_sizes = passes.group_sizes() if len(solutions) > 1 else [1]
-    influence = _overall_influence(solutions, group_sizes, len(batch.clients))
-    distances_by_group = _distances_by_group(solutions, len(batch.clients))
+    influence = _overall_influence(solutions, group_sizes, len(batch.usable_indices))
+    distances_by_group = _distances_by_group(solutions, len(batch.usable_indices))
     distances = np.hypot.reduce(distances_by_group)
 
     mean = solutions[0].weighted_mean
@@ -147,8 +147,8 @@ def build_report(passes: Passes, solutions: Sequence[GroupSolution], batch: Upda
         reasons = {row: verdict.reason for row, verdict in mean.verdicts.items()}
         suspects = {row: reasons[row] for row, verdict in mean.verdicts.items() if verdict.standing == "suspect"}
     else:
-        suspects = _suspects_in_groups(distances_by_group, group_sizes, batch.shares.numpy())
-        suspects |= far_clients(distances, batch.shares.numpy())
+        suspects = _suspects_in_groups(distances_by_group, group_sizes, batch.usable_weights.numpy())
+        suspects |= far_clients(distances, batch.usable_weights.numpy())
         reasons = {}
 
     # The caller gets ordinary tensors, which it may change or use in autograd.
@@ -211,10 +211,10 @@ def _peer_disagreement(solutions: Sequence[GroupSolution]) -> float | None:
 def _numbers_by_index(by_row: np.ndarray, batch: UpdateBatch, for_rejected: float) -> Tensor:
     if not batch.rejected:
         return torch.from_numpy(by_row)
-    by_index = np.full(batch.total, for_rejected)
-    by_index[list(batch.clients)] = by_row
+    by_index = np.full(batch.num_clients, for_rejected)
+    by_index[list(batch.usable_indices)] = by_row
     return torch.from_numpy(by_index)
 
 
 def _reasons_by_index(by_row: Mapping[int, str], batch: UpdateBatch) -> dict[int, str]:
-    return {batch.clients[row]: by_row[row] for row in sorted(by_row)}
+    return {batch.usable_indices[row]: by_row[row] for row in sorted(by_row)}

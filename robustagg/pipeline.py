@@ -154,12 +154,12 @@ def extra_rows(batch: UpdateBatch, options: Options) -> tuple[int, ...]:
 @torch.inference_mode()
 def run_passes(batch: UpdateBatch, options: Options, passes: Passes) -> BatchResult:
     """Measure the updates' Gram matrix, solve for a coefficient per client, and write the linear combination."""
-    options.check_size(batch.total)
+    options.check_size(batch.num_clients)
     batch, solutions = _solve_without_non_finite(passes, batch, options)
 
     for solution in solutions:
         passes.combine(solution.measurement.plan, solution.row_coefficients, solution.measurement.unit)
-    passes.write_statistics(batch.clients, batch.shares)
+    passes.write_statistics(batch.usable_indices, batch.usable_weights)
 
     aggregation = build_report(passes, solutions, batch)
     weighted_mean = solutions[0].weighted_mean  # A reputation allows only one group.
@@ -176,11 +176,11 @@ def _solve_without_non_finite(
     Only the statistics are searched beforehand. In the parameters, measuring shows such values at no extra cost.
     """
     solve_groups = _solve_once if options.solves_once else _solve_until_precise
-    non_finite = passes.non_finite(batch.clients, None)
+    non_finite = passes.non_finite(batch.usable_indices, None)
     while True:
         # What most clients hold is more likely a buffer, such as an attention mask, than a fault.
-        if 2 * len(non_finite) > len(batch.clients) and passes.excuse_infinities(batch.clients):
-            non_finite = passes.non_finite(batch.clients, None)
+        if 2 * len(non_finite) > len(batch.usable_indices) and passes.excuse_infinities(batch.usable_indices):
+            non_finite = passes.non_finite(batch.usable_indices, None)
         if non_finite:
             batch = batch.without_non_finite(non_finite)
         try:
@@ -228,7 +228,7 @@ def _solve_once(passes: Passes, batch: UpdateBatch, options: Options) -> dict[in
 def _first_plans(passes: Passes, batch: UpdateBatch, options: Options) -> list[Plan]:
     extras = extra_rows(batch, options)
     groups = range(len(passes.groups))
-    return [first_plan(passes, batch.clients, extras, group, options.solves_once) for group in groups]
+    return [first_plan(passes, batch.usable_indices, extras, group, options.solves_once) for group in groups]
 
 
 def _measure_groups(passes: Passes, plans: Sequence[Plan], batch: UpdateBatch) -> list[Measurement]:
@@ -237,7 +237,7 @@ def _measure_groups(passes: Passes, plans: Sequence[Plan], batch: UpdateBatch) -
     non_finite: set[int] = set()
     for plan in plans:
         try:
-            measurements.append(measure(passes, plan, batch.shares, guess_centre=plan.attempt == 0))
+            measurements.append(measure(passes, plan, batch.usable_weights, guess_centre=plan.attempt == 0))
         except NonFiniteUpdates as error:
             non_finite.update(error.clients)
     if non_finite:

@@ -54,7 +54,7 @@ def warn_of_weak_call(batch: UpdateBatch, outputs: Mapping[Key, Tensor], result:
     def warn(message: str, *values: object) -> None:
         options.warn(message % values)
 
-    num_usable = batch.total - len(result.rejected)
+    num_usable = batch.num_clients - len(result.rejected)
     num_faulty = sum(reason != BANNED for reason in result.rejected.values())
     if num_faulty > num_usable:
         warn("Most updates were rejected, so the rest may be the faulty ones. Consider skipping this round.")
@@ -96,6 +96,6 @@ def _sole_client(batch: UpdateBatch, result: Aggregation) -> int | None:
         return None
 
     usable = batch.without(result.rejected)
-    has_most_weight = usable.shares[usable.clients.index(leader)] > 0.5
+    has_most_weight = usable.usable_weights[usable.usable_indices.index(leader)] > 0.5
     is_model = len(batch.sources) > 1 or bool(batch.origin)
     return leader if has_most_weight or is_model else None

@@ -40,8 +40,8 @@ class Entry(NamedTuple):
 
 def entries_of(report: Aggregation, batch: UpdateBatch, mean: WeightedMean | None) -> list[Entry]:
     """Return an entry for each client, by its index. `batch` must hold every rejection."""
-    names = [str(client) for client in batch.ids_of(range(batch.total))]
-    trust = [None] * batch.total if report.trust is None else report.trust.tolist()
+    names = [str(client) for client in batch.ids_of(range(batch.num_clients))]
+    trust = [None] * batch.num_clients if report.trust is None else report.trust.tolist()
     influence = report.influence.tolist()
     distances = report.distances.tolist()
 
@@ -49,7 +49,7 @@ def entries_of(report: Aggregation, batch: UpdateBatch, mean: WeightedMean | Non
     for index, reason in report.rejected.items():
         status: Status = "banned" if reason == BANNED else "rejected"
         entries[index] = Entry(names[index], status, trust=trust[index], reason=reason)
-    for row, (index, share) in enumerate(zip(batch.clients, batch.shares.tolist(), strict=True)):
+    for row, (index, share) in enumerate(zip(batch.usable_indices, batch.usable_weights.tolist(), strict=True)):
         entries[index] = Entry(
             name=names[index],
             status=_status(index in report.suspects, mean.verdicts.get(row) if mean else None),
@@ -60,7 +60,7 @@ def entries_of(report: Aggregation, batch: UpdateBatch, mean: WeightedMean | Non
             reason=_reason(report, index, got_less=influence[index] < NEARLY_ALL * share),
             progress_gap=float(mean.progress_gap[row]) if mean else None,
         )
-    return [entries[index] for index in range(batch.total)]
+    return [entries[index] for index in range(batch.num_clients)]
 
 
 def _status(is_suspect: bool, verdict: Verdict | None) -> Status:

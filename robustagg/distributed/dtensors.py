@@ -17,7 +17,7 @@ from robustagg.distributed.communication import Communicator
 from robustagg.errors import UnusableUpdate
 from robustagg.inputs.arrays import read_array
 from robustagg.inputs.batch import UpdateBatch
-from robustagg.inputs.containers import Key, Update, name_entry
+from robustagg.inputs.containers import Key, Update, entry_reason
 
 
 class Placement(NamedTuple):
@@ -57,7 +57,7 @@ def unwrap_dtensors(update: Update) -> Update:
         if not isinstance(tensor, dtensor_module.DTensor):
             continue
         if any(placement.is_partial() for placement in tensor.placements):
-            raise UnusableUpdate(name_entry(key, "is a DTensor of partial sums; redistribute it first"))
+            raise UnusableUpdate(entry_reason(key, "is a DTensor of partial sums; redistribute it first"))
         local_tensor, local_spec = read_array(tensor.to_local())
         placement = Placement(tensor.device_mesh, tuple(tensor.placements), tuple(tensor.shape), tensor.stride())
         tensors[key] = local_tensor

@@ -87,8 +87,8 @@ class _FastPathPasses(Passes):
     def measure_partial_gram(self) -> Tensor:
         """Foresee the pipeline's first measurement, and return this rank's term of its Gram matrix."""
         batch = self._batch
-        plan = first_plan(self, batch.clients, extra_rows(batch, self._options), 0, self._options.solves_once)
-        centre, _ = central_row(self, plan, batch.shares, sampled=True)
+        plan = first_plan(self, batch.usable_indices, extra_rows(batch, self._options), 0, self._options.solves_once)
+        centre, _ = central_row(self, plan, batch.usable_weights, sampled=True)
         self._foreseen_plan = plan._replace(centre=centre)
         return torch.stack([part.gram() for part in self._parts(self._foreseen_plan)]).sum(0)
 

@@ -25,7 +25,7 @@ from robustagg.distributed.leader import options_for_rank, run_with_leader
 from robustagg.distributed.slices import RankInput, Slices, SpanGroup
 from robustagg.errors import TooFewUpdates, quote
 from robustagg.inputs.batch import NOT_FINITE
-from robustagg.inputs.containers import BARE
+from robustagg.inputs.containers import SINGLE_ARRAY
 from robustagg.inputs.reference import ZERO, is_zero, unusable
 from robustagg.inputs.weights import read_weights
 from robustagg.options import Options, shows_options
@@ -217,7 +217,7 @@ def _read_reference(reference: object, rank_input: RankInput, shape: torch.Size)
         fault = f"is no float tensor of shape {tuple(shape)}"
     elif not is_finite(reference):
         fault = NOT_FINITE
-    elif is_zero({BARE: reference}, {} if origin is None else {BARE: origin}):
+    elif is_zero({SINGLE_ARRAY: reference}, {} if origin is None else {SINGLE_ARRAY: origin}):
         fault = ZERO
     else:
         return reference

@@ -119,7 +119,7 @@ class Slices:
             rejected=absent,
             origin={} if origin is None else _cut(origin, bounds),
             statistics=frozenset(),
-            silent=len(absent),
+            num_absent=len(absent),
             reference=None if reference is None else _cut(reference, bounds),
         )
         return batch, outputs

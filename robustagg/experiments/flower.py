@@ -88,7 +88,7 @@ class _Corruption:
 
         global_parameters = _flatten([screened.origin.get(key) for key in specs], specs)
         updates = {}
-        for index in screened.clients:
+        for index in screened.usable_indices:
             parameters = _flatten([screened.sources[key][index] for key in specs], specs)
             updates[node_ids[index]] = parameters - global_parameters
         last_step = self._advance_global_model(global_parameters)

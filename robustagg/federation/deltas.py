@@ -38,7 +38,8 @@ class DeltaDetector:
         """Count a round's updates. The batch's origin must be the global model."""
         keys = [key for key in batch.origin if key not in batch.statistics]
         sent = _sample_columns({key: [batch.origin[key]] for key in keys}, num_rows=1)
-        updates = _sample_columns({key: batch.sources[key] for key in keys}, batch.total)[list(batch.clients)]
+        everyones = _sample_columns({key: batch.sources[key] for key in keys}, batch.num_clients)
+        updates = everyones[list(batch.usable_indices)]
         with np.errstate(all="ignore"):
             # Unlike a sum of squares, hypot does not overflow.
             from_model = np.hypot.reduce(updates - sent, axis=1, initial=0)

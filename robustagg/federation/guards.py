@@ -52,18 +52,18 @@ class ValidatedRound:
     @property
     def abstaining(self) -> set[int]:
         """The indices of the idle clients, unless they are most of the round."""
-        if may_abstain(len(self.idle), len(self.batch.clients)):
+        if may_abstain(len(self.idle), len(self.batch.usable_indices)):
             return self.idle
         return set()
 
     def weighted_batch(self, abstaining: Collection[int]) -> UpdateBatch:
         """Return the batch with the weights that the options ask for, and with 0 for the `abstaining` indices."""
-        voters = [index for index in self.batch.clients if index not in abstaining]
+        voters = [index for index in self.batch.usable_indices if index not in abstaining]
         results = [self.participants.results[index] for index in voters]
-        weights = [0.0] * self.batch.total
+        weights = [0.0] * self.batch.num_clients
         for index, weight in zip(voters, client_weights(results, self.options), strict=True):
             weights[index] = weight
-        return replace(self.batch, weights=read_weights(weights, self.batch.total))
+        return replace(self.batch, weights=read_weights(weights, self.batch.num_clients))
 
 
 def apply_guards(result: BatchResult, outputs: Mapping[Key, Tensor], round: ValidatedRound) -> BatchResult:
@@ -76,7 +76,7 @@ def apply_guards(result: BatchResult, outputs: Mapping[Key, Tensor], round: Vali
     """
     everyone = round.weighted_batch(abstaining=()).without(result.aggregation.rejected)
     idle = round.idle - result.aggregation.rejected.keys()
-    active = [index for index in everyone.clients if index not in idle]
+    active = [index for index in everyone.usable_indices if index not in idle]
 
     idle_abstain = bool(round.abstaining)
     if idle_abstain and parameters_went_too_far(round.batch, outputs, active, len(idle)):
@@ -85,7 +85,7 @@ def apply_guards(result: BatchResult, outputs: Mapping[Key, Tensor], round: Vali
         check_quorum(round.participants, result.aggregation.rejected, round.options)
     if idle and not idle_abstain:
         round.options.warn(
-            f"The model may not move: {len(idle)} of {len(everyone.clients)} nodes are idle, and are counted as "
+            f"The model may not move: {len(idle)} of {len(everyone.usable_indices)} nodes are idle, and are counted as "
             "wanting no change, since the rest could be a faulty minority. Check that the clients train and return "
             "their new weights. If most nodes are idle by design, have them reply with an error, and set "
             "min_usable_replies."
@@ -134,17 +134,17 @@ def _repair_variance(output: Tensor, sent: Tensor | None, batch: UpdateBatch, ke
     if not fallen.any():
         return False
 
-    tensors = [batch.sources[key][index] for index in batch.clients]
+    tensors = [batch.sources[key][index] for index in batch.usable_indices]
     updates = [_as_numpy(tensor) for tensor in tensors if tensor is not None]
     is_non_negative = torch.tensor([not _has_negative(update) for update in updates], device="cpu")
-    most_are_non_negative = 2 * batch.shares[is_non_negative].sum() > batch.shares.sum()
+    most_are_non_negative = 2 * batch.usable_weights[is_non_negative].sum() > batch.usable_weights.sum()
     if not most_are_non_negative:
         return False
     if is_non_negative.all() and not _has_negative(values):
         return False  # The values fell, but nobody pulled them towards the negative.
 
     rows = np.stack([update[fallen] for update in updates], dtype=float)
-    medians = coordinate_median(torch.from_numpy(rows), batch.shares).numpy()
+    medians = coordinate_median(torch.from_numpy(rows), batch.usable_weights).numpy()
     too_low = values[fallen] < medians / 2
     values[fallen] = np.where(too_low, medians, values[fallen])
     return bool(too_low.any())

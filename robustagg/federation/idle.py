@@ -30,7 +30,7 @@ def find_idle_clients(batch: UpdateBatch, results: Sequence[ClientResult], sends
 
     The batch's origin must be the global model.
     """
-    idle = without_examples({index: results[index] for index in batch.clients})
+    idle = without_examples({index: results[index] for index in batch.usable_indices})
 
     keys = [key for key in batch.sources if key not in batch.statistics] or list(batch.sources)
     baselines: list[Mapping[Key, Tensor]] = []
@@ -39,7 +39,7 @@ def find_idle_clients(batch: UpdateBatch, results: Sequence[ClientResult], sends
     if sends_deltas:
         baselines.append({})  # Missing entries count as zero.
 
-    for index in batch.clients:
+    for index in batch.usable_indices:
         update: Any = {key: batch.sources[key][index] for key in keys}
         if any(is_unchanged(update, baseline) for baseline in baselines):
             idle.add(index)
@@ -79,7 +79,7 @@ def parameters_went_too_far(
     non_finite_keys = {key for key, output in outputs.items() if not is_finite(output)}
     with_result = replace(batch, sources=sources, statistics=batch.statistics | non_finite_keys)
     passes = with_result.passes(outputs, with_result.parameters().values())
-    *active_distances, distance = lengths_from_origin(passes, (*active, batch.total)).tolist()
+    *active_distances, distance = lengths_from_origin(passes, (*active, batch.num_clients)).tolist()
     return is_too_far(distance, active_distances, num_idle)
 
 
@@ -87,12 +87,12 @@ def rein_in_entries(batch: UpdateBatch, outputs: Mapping[Key, Tensor], idle: Col
     """Overwrite each of the outputs that went too far with the coordinate-wise median of all clients, idle or not."""
     for key, output in outputs.items():
         origin = batch.origin[key].double() if key in batch.origin else 0.0
-        updates: dict[int, Any] = {index: batch.sources[key][index] for index in batch.clients}
+        updates: dict[int, Any] = {index: batch.sources[key][index] for index in batch.usable_indices}
         active_distances = [_distance(update, origin) for index, update in updates.items() if index not in idle]
         num_idle = len(updates) - len(active_distances)
         if is_too_far(_distance(output, origin), active_distances, num_idle):
             rows = torch.stack([update.to(output.dtype).flatten() for update in updates.values()])
-            output.copy_(coordinate_median(rows, batch.shares).view(output.shape))
+            output.copy_(coordinate_median(rows, batch.usable_weights).view(output.shape))
 
 
 def _distance(tensor: Tensor, origin: Tensor | float) -> float:

@@ -170,7 +170,7 @@ class Aggregator(PicklesByStableName):
         batch = validate(participants, inputs.global_model, options)
         batch = with_dominant_as_statistics(batch, options, self._lasting_state)
         self.deltas.observe_updates(batch)
-        options = self._without_unfit_graph(options, batch.total)
+        options = self._without_unfit_graph(options, batch.num_clients)
         # The quorum is checked here too, to spare a hopeless round the reference and the passes.
         check_quorum(participants, batch.rejected, options)
 

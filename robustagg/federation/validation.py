@@ -15,9 +15,15 @@ from robustagg.federation.clients import ClientResult, Participants
 from robustagg.inputs.arrays import TensorSpec
 from robustagg.inputs.batch import UpdateBatch, require_usable
 from robustagg.inputs.containers import Key, Layout, Update
-from robustagg.inputs.layout import TensorSpecs, majority_slots, vote_layout
-from robustagg.inputs.screening import enrol, hold_to, require_majority
-from robustagg.inputs.statistics import Chosen, find_entries, integer_parameters, is_counter_name, statistic_keys
+from robustagg.inputs.layout import TensorSpecs, majority_specs, vote_layout
+from robustagg.inputs.screening import assemble_batch, require_majority, split_by_fit
+from robustagg.inputs.statistics import (
+    Coordinatewise,
+    find_entries,
+    integer_parameters,
+    is_counter_name,
+    statistic_keys,
+)
 from robustagg.inputs.unsupported import SERIALISED_MODELS, holds_a_file, starts_like_a_file, unsupported_kind
 from robustagg.options import ServerOptions
 from robustagg.passes import is_finite
@@ -100,7 +106,7 @@ def check_quorum(participants: Participants, rejected: Mapping[int, str], option
 
 
 def build_batch(
-    results: Sequence[ClientResult], model: GlobalModel | None, num_sampled: int, coordinatewise: Chosen
+    results: Sequence[ClientResult], model: GlobalModel | None, num_sampled: int, coordinatewise: Coordinatewise
 ) -> UpdateBatch:
     """Choose the round's layout, and gather the updates that fit it. This is `validate` for bare results."""
     rejected = {}
@@ -121,18 +127,18 @@ def build_batch(
         origin = _entries_that_fit(model, layout)
         non_finite_keys = model.non_finite_keys.intersection(origin)
 
-    batch = enrol(layout, fitting, rejected | misfits, origin, ())
+    batch = assemble_batch(layout, fitting, rejected | misfits, origin, ())
     statistics = _statistic_keys(batch, coordinatewise, counters) | non_finite_keys
     num_errors = sum(result.is_error for result in results)
-    return replace(batch, statistics=statistics, unbounded=non_finite_keys, silent=num_errors)
+    return replace(batch, statistics=statistics, unbounded=non_finite_keys, num_absent=num_errors)
 
 
 def _choose_layout(
     updates: Mapping[int, Update], rejected: dict[int, str], model: GlobalModel | None, num_sampled: int
 ) -> tuple[Layout, dict[int, Update], dict[int, str]]:
     """Return the round's layout, the updates that fit it, and the reasons for rejecting the others, by index."""
-    commonest_specs = majority_slots([update.layout for update in updates.values()])
-    fitting, misfits = hold_to(commonest_specs, updates)
+    commonest_specs = majority_specs([update.layout for update in updates.values()])
+    fitting, misfits = split_by_fit(commonest_specs, updates)
     layouts = [update.layout for update in fitting.values()]
     if model is None:
         remedy = "The server's own model would decide, but it is not known."
@@ -140,7 +146,7 @@ def _choose_layout(
         return vote_layout(layouts, None), fitting, misfits
     if 2 * len(fitting) > num_sampled:
         return _follow_majority(layouts, model.layout, num_sampled), fitting, misfits
-    fitting, misfits = hold_to(model.layout.specs, updates)
+    fitting, misfits = split_by_fit(model.layout.specs, updates)
     return model.layout, fitting, misfits
 
 
@@ -172,7 +178,7 @@ def _specs_of(key: Key, layouts: Sequence[Layout]) -> list[TensorSpec]:
 
 
 def _same_shape(one: TensorSpec | None, other: TensorSpec | None) -> bool:
-    return one is not None and other is not None and one.outline == other.outline
+    return one is not None and other is not None and one.shape_key == other.shape_key
 
 
 def _entries_that_fit(model: GlobalModel, layout: Layout) -> dict[Key, Tensor]:
@@ -209,7 +215,7 @@ def _with_integer_counters(layout: Layout, counters: set[Key], sent: Layout) -> 
     return layout._replace(specs=specs)
 
 
-def _statistic_keys(batch: UpdateBatch, coordinatewise: Chosen, counters: set[Key]) -> frozenset[Key]:
+def _statistic_keys(batch: UpdateBatch, coordinatewise: Coordinatewise, counters: set[Key]) -> frozenset[Key]:
     """Return the keys of the entries that take the coordinate-wise median."""
     specs = batch.layout.specs
     if coordinatewise:

@@ -63,7 +63,7 @@ def _claimed_weights(results: Sequence[ClientResult]) -> np.ndarray:
 def _weighted_mean(batch: UpdateBatch, allocate: Allocate) -> Update:
     weights = batch.usable_applied_weights()
     assert weights is not None
-    weights_by_index = dict(zip(batch.clients, weights.tolist(), strict=True))
+    weights_by_index = dict(zip(batch.usable_indices, weights.tolist(), strict=True))
 
     specs = specs_of_mean(batch.layout.specs)
     tensors: dict[Key, Tensor] = {}

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from robustagg.errors import UnusableUpdate, quote
 from robustagg.inputs.arrays import NotNumeric, TensorSpec, read_array, view_read_only
-from robustagg.inputs.containers import Branch, Layout, Update, name_entry
+from robustagg.inputs.containers import Branch, Layout, Update, entry_reason
 
 Arrays = Mapping[str, bytes]
 """A model as .npy bytes by name."""
@@ -53,7 +53,7 @@ def read_arrays(arrays: Arrays) -> Update:
         except NotNumeric:
             constants[key] = array
         except UnusableUpdate as fault:
-            raise UnusableUpdate(name_entry(key, fault)) from None
+            raise UnusableUpdate(entry_reason(key, fault)) from None
     flat_dictionary = Branch(dict, tuple((key, None) for key in arrays))
     return Update(Layout(flat_dictionary, specs, constants), tensors)
 

@@ -57,7 +57,7 @@ class TensorSpec(NamedTuple):
         return math.prod(self.shape)
 
     @property
-    def outline(self) -> tuple[object, ...]:
+    def shape_key(self) -> tuple[object, ...]:
         """The shape and `is_complex`, which must be equal for two entries to be aggregated. Their dtypes may differ."""
         return self.shape, self.is_complex
 
@@ -94,7 +94,7 @@ def read_array(value: Any) -> tuple[Tensor, TensorSpec]:
         value: Anything for which `is_array` is true.
 
     Returns:
-        The tensor and its spec. The tensor may still be sparse, float8 or a subclass: pass it through `readable`
+        The tensor and its spec. The tensor may still be sparse, float8 or a subclass: pass it through `to_plain_tensor`
         before computing with it.
 
     Raises:
@@ -110,7 +110,7 @@ def read_array(value: Any) -> tuple[Tensor, TensorSpec]:
     return _read_numpy(array, _library_of(value))
 
 
-def readable(tensor: Tensor, spec: TensorSpec) -> Tensor:
+def to_plain_tensor(tensor: Tensor, spec: TensorSpec) -> Tensor:
     """Return the values of a tensor from `read_array` as a plain, dense tensor of `spec.dtype`.
 
     This may copy. Call it only once the shape has been checked, since a tiny sparse tensor can claim a vast shape.

@@ -31,17 +31,17 @@ class UpdateBatch:
     Attributes:
         layout: The containers, shapes and dtypes of the result.
         sources: For each entry that holds an array, every client's tensor: `sources[key][index]`. None counts as zeros.
-        weights: The caller's weights, in float64 and not normalised. Shape (total,).
+        weights: The caller's weights, in float64 and not normalised. Shape (num_clients,).
         rejected: The index of each rejected client, with the reason.
         origin: The model that the clients started from. An entry that it lacks counts as zeros.
         statistics: The entries that take the coordinate-wise median, and stay out of the distances. All the others are
             called parameters.
         unbounded: The statistics that may hold inf, such as an attention mask.
-        silent: How many of the rejected clients sent no update at all. They are not taken to be among the faulty.
+        num_absent: How many of the rejected clients sent no update at all. They are not taken to be among the faulty.
         ids: What a reputation knows each client by. If None, a client's id is its index.
         reference: The parameters of the server's own update, if it has one.
         applied_weights: If the model will be a weighted mean of the updates, whatever the defence makes of them: the
-            weights in that mean, not normalised. Shape (total,).
+            weights in that mean, not normalised. Shape (num_clients,).
     """
 
     layout: Layout
@@ -51,37 +51,37 @@ class UpdateBatch:
     origin: Mapping[Key, Tensor]
     statistics: frozenset[Key]
     unbounded: frozenset[Key] = frozenset()
-    silent: int = 0
+    num_absent: int = 0
     ids: Sequence[Hashable] | None = None
     reference: Mapping[Key, Tensor] | None = None
     applied_weights: np.ndarray | None = None
 
     @property
-    def total(self) -> int:
+    def num_clients(self) -> int:
         """The number of clients, including the rejected."""
         return len(self.weights)
 
     @cached_property
-    def clients(self) -> tuple[int, ...]:
+    def usable_indices(self) -> tuple[int, ...]:
         """The indices of the clients that are not rejected, in ascending order.
 
         Raises:
             TooFewUpdates: If there are none.
         """
-        indices = tuple(index for index in range(self.total) if index not in self.rejected)
+        indices = tuple(index for index in range(self.num_clients) if index not in self.rejected)
         require_usable(len(indices), self.rejected)
         return indices
 
     @cached_property
-    def shares(self) -> Tensor:
-        """The weights of `clients`, normalised to sum to 1. Shape (len(clients),).
+    def usable_weights(self) -> Tensor:
+        """The weights of `usable_indices`, normalised to sum to 1. Shape (len(usable_indices),).
 
         Raises:
             TooFewUpdates: If all of those weights are zero.
         """
         weights = self.weights.numpy()
         if self.rejected:
-            weights = weights[list(self.clients)]
+            weights = weights[list(self.usable_indices)]
         largest = weights.max()
         if largest == 0:
             reasons = list_reasons(self.rejected)
@@ -90,10 +90,10 @@ class UpdateBatch:
         return torch.from_numpy(weights / weights.sum())
 
     def usable_applied_weights(self) -> np.ndarray | None:
-        """Return the `applied_weights` of `clients`, or equal ones if all are 0. Their sum is at most 1."""
+        """Return the `applied_weights` of `usable_indices`, or equal ones if all are 0. Their sum is at most 1."""
         if self.applied_weights is None:
             return None
-        weights = self.applied_weights[list(self.clients)]
+        weights = self.applied_weights[list(self.usable_indices)]
         if not weights.any():
             weights = np.ones_like(weights)
         # Scaling by a power of two rounds nothing.
@@ -117,7 +117,7 @@ class UpdateBatch:
             TooFewUpdates: If that leaves no client. The message names an entry that is not finite.
         """
         batch = self.without(dict.fromkeys(clients, NOT_FINITE))
-        if len(batch.rejected) == self.total:
+        if len(batch.rejected) == self.num_clients:
             require_usable(0, batch.rejected, self._divergence_hint(clients[0]))
         return batch
 

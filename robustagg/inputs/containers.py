@@ -19,7 +19,7 @@ from robustagg.inputs.arrays import NotNumeric, TensorSpec, is_array, is_plain_s
 Key = Hashable
 """What identifies an entry: its name or position, or in nested containers a tuple of them."""
 
-BARE = None
+SINGLE_ARRAY = None
 """The key of an update that is a single array, with no container around it."""
 
 _Path = tuple[Hashable, ...]
@@ -124,16 +124,16 @@ def pack(layout: Layout, tensors: Mapping[Key, Tensor]) -> Any:
     return _unflatten(layout.tree, (), layout, tensors)
 
 
-def name_entry(key: Key, reason: object) -> str:
+def entry_reason(key: Key, reason: object) -> str:
     """Turn a reason about one entry, such as "is a nested tensor", into a reason about the update that holds it."""
-    if key is BARE:
+    if key is SINGLE_ARRAY:
         return str(reason)
     return f"has an entry {quote(key)} that {reason}"
 
 
 def _key_of(path: _Path) -> Key:
     if not path:
-        return BARE
+        return SINGLE_ARRAY
     if len(path) == 1:
         return path[0]
     return path
@@ -156,7 +156,7 @@ def _add_entry(value: Any, path: _Path, flattened: Update) -> None:
     key = _key_of(path)
     layout = flattened.layout
     if key in layout.specs:
-        raise UnusableUpdate(name_entry(key, "is named twice"))
+        raise UnusableUpdate(entry_reason(key, "is named twice"))
     try:
         if is_array(value):
             tensor, spec = read_array(value)
@@ -166,7 +166,7 @@ def _add_entry(value: Any, path: _Path, flattened: Update) -> None:
     except UnusableUpdate as fault:
         is_constant = isinstance(fault, NotNumeric) and len(path) > 0
         if not is_constant:
-            raise UnusableUpdate(name_entry(key, fault)) from None
+            raise UnusableUpdate(entry_reason(key, fault)) from None
     layout.specs[key] = None
     if value is not None:
         layout.constants[key] = value

@@ -80,13 +80,13 @@ def find_dominant(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray
     Args:
         batch: The updates, in which those with NaN or inf are rejected.
         keys: The parameters.
-        distances: (batch.total,). Each client's distance from the aggregate.
+        distances: (batch.num_clients,). Each client's distance from the aggregate.
         from_zero: Whether the updates start from zero in the entries that the origin lacks. Otherwise it is not known
             where they start.
     """
     if len(keys) < _FEWEST_ENTRIES or all(map(has_parameter_name, keys)):
         return []
-    if np.count_nonzero(batch.shares.numpy()) < _FEWEST_CLIENTS:
+    if np.count_nonzero(batch.usable_weights.numpy()) < _FEWEST_CLIENTS:
         return []
     if len(keys) > _MANY_ENTRIES and _is_spread_evenly(batch, keys, distances):
         return []
@@ -136,7 +136,8 @@ def _is_spread_evenly(batch: UpdateBatch, keys: Sequence[Key], distances: np.nda
     measured = _measure(batch, chosen, from_zero=False)
     # Half of the entries have at least the median energy.
     least_spread = math.sqrt(np.median(measured.energies) * len(keys) / 2) * measured.unit
-    return _VECTOR.lead * least_spread > upper_median(distances[list(batch.clients)], batch.shares.numpy())
+    spread = upper_median(distances[list(batch.usable_indices)], batch.usable_weights.numpy())
+    return _VECTOR.lead * least_spread > spread
 
 
 @np.errstate(all="ignore")
@@ -147,16 +148,16 @@ def _measure(batch: UpdateBatch, keys: Sequence[Key], from_zero: bool) -> _Measu
     could make any entry's spread vanish, by copying an honest client there. And an entry that all clients move alike,
     but very far, blinds a reputation just as well.
     """
-    picks = [_pick(position, _shape(batch, key), len(batch.clients)) for position, key in enumerate(keys)]
-    sources = [[batch.sources[key][index] for index in batch.clients] for key in keys]
+    picks = [_pick(position, _shape(batch, key), len(batch.usable_indices)) for position, key in enumerate(keys)]
+    sources = [[batch.sources[key][index] for index in batch.usable_indices] for key in keys]
     origins = [batch.origin.get(key) for key in keys]
-    updates = read_picks(picks, sources, origins, len(batch.clients), np.float64)
-    unit = upper_median(abs(updates).max(axis=1), batch.shares.numpy()) or 1.0
+    updates = read_picks(picks, sources, origins, len(batch.usable_indices), np.float64)
+    unit = upper_median(abs(updates).max(axis=1), batch.usable_weights.numpy()) or 1.0
     updates /= unit
     starts = np.cumsum([0] + [len(pick.columns) for pick in picks[:-1]])
 
     def over_clients(rows: np.ndarray) -> np.ndarray:
-        return coordinate_median(torch.from_numpy(rows), batch.shares).numpy()
+        return coordinate_median(torch.from_numpy(rows), batch.usable_weights).numpy()
 
     squared_spreads = over_clients(np.add.reduceat((updates - over_clients(updates)) ** 2, starts, axis=1))
     squared_lengths = over_clients(np.add.reduceat(updates**2, starts, axis=1))

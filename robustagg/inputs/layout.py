@@ -1,6 +1,6 @@
 """Vote on the keys, shapes and dtypes of a round's updates.
 
-There are two votes. `majority_slots` finds the keys and shapes that every update must have, and `check_fit` checks one
+There are two votes. `majority_specs` finds the keys and shapes that every update must have, and `check_fit` checks one
 update against them. Among the updates that fit, `vote_layout` then finds the containers, dtypes and constants of the
 result. No client's word is taken alone, since any client may be the faulty one.
 """
@@ -14,7 +14,7 @@ import torch
 
 from robustagg.errors import TooFewUpdates, UnusableUpdate, quote
 from robustagg.inputs.arrays import TensorSpec
-from robustagg.inputs.containers import BARE, Key, Layout, name_entry
+from robustagg.inputs.containers import SINGLE_ARRAY, Key, Layout, entry_reason
 
 T = TypeVar("T", bound=Hashable)
 
@@ -22,7 +22,7 @@ TensorSpecs = Mapping[Key, TensorSpec | None]
 """Each entry's spec, or None if it holds no array."""
 
 
-def majority_slots(layouts: Sequence[Layout]) -> TensorSpecs:
+def majority_specs(layouts: Sequence[Layout]) -> TensorSpecs:
     """Find the commonest set of keys, and the commonest shape for each key.
 
     Args:
@@ -58,7 +58,7 @@ def check_fit(given: Layout, expected: TensorSpecs) -> None:
         else:
             fault = _describe_mismatch(spec, expected_spec)
         if fault:
-            raise UnusableUpdate(name_entry(key, fault))
+            raise UnusableUpdate(entry_reason(key, fault))
 
 
 def vote_layout(layouts: Sequence[Layout], origin: Layout | None) -> Layout:
@@ -85,9 +85,9 @@ def vote_layout(layouts: Sequence[Layout], origin: Layout | None) -> Layout:
         specs = {key: _vote_spec(key, layouts, origin) for key in winner.specs}
 
     # Integers in a container are counters or indices. A single array of them is a point, whose median has fractions.
-    bare_spec = specs.get(BARE)
+    bare_spec = specs.get(SINGLE_ARRAY)
     if bare_spec is not None and not bare_spec.dtype.is_floating_point:
-        specs[BARE] = _as_float(bare_spec)
+        specs[SINGLE_ARRAY] = _as_float(bare_spec)
 
     constants = {key: _vote_constant(key, layouts, origin) for key, spec in specs.items() if spec is None}
     return Layout(tree, specs, constants)
@@ -96,8 +96,8 @@ def vote_layout(layouts: Sequence[Layout], origin: Layout | None) -> Layout:
 def _check_keys(given: set[Key], expected: set[Key]) -> None:
     if given == expected:
         return
-    if {BARE} in (given, expected):
-        if BARE in given:
+    if {SINGLE_ARRAY} in (given, expected):
+        if SINGLE_ARRAY in given:
             raise UnusableUpdate("is a single array, unlike the expected update")
         raise UnusableUpdate("is not a single array, unlike the expected update")
     missing = expected - given
@@ -159,8 +159,8 @@ def _vote_shape(key: Key, layouts: Sequence[Layout]) -> TensorSpec | None:
     specs = _specs_for(key, layouts)
     if 2 * len(specs) < len(layouts):
         return None
-    outline = _commonest(spec.outline for spec in specs)
-    specs = [spec for spec in specs if spec.outline == outline]
+    outline = _commonest(spec.shape_key for spec in specs)
+    specs = [spec for spec in specs if spec.shape_key == outline]
     # The labels get a vote of their own, so that a split over dtypes cannot let a minority's labels win.
     all_labels = [spec.labels for spec in specs if spec.labels]
     labels = _commonest(all_labels) if all_labels else None

@@ -13,7 +13,7 @@ from robustagg.errors import UnusableUpdate
 from robustagg.inputs.batch import NOT_FINITE, UpdateBatch
 from robustagg.inputs.containers import Key, Update
 from robustagg.inputs.layout import check_fit
-from robustagg.inputs.screening import values_of
+from robustagg.inputs.screening import dense_tensors
 from robustagg.passes import is_finite
 
 ZERO = "is zero, or no change from the model"
@@ -53,7 +53,7 @@ def read_reference(reference: Update, batch: UpdateBatch) -> dict[Key, Tensor]:
         UnusableUpdate: If it does not fit the batch's layout, or a parameter holds NaN or inf.
     """
     check_fit(reference.layout, batch.layout.specs)
-    tensors = values_of(reference, batch.layout.specs)
+    tensors = dense_tensors(reference, batch.layout.specs)
     parameters = {key: tensor.detach() for key, tensor in tensors.items() if key not in batch.statistics}
     if not all(map(is_finite, parameters.values())):
         raise UnusableUpdate(NOT_FINITE)

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from robustagg.errors import BANNED, TooFewUpdates, UnusableUpdate, list_reasons, quote
-from robustagg.inputs.arrays import TensorSpec, read_array, readable
+from robustagg.inputs.arrays import TensorSpec, read_array, to_plain_tensor
 from robustagg.inputs.batch import UpdateBatch, require_usable
-from robustagg.inputs.containers import BARE, Key, Layout, Update, name_entry, unpack
-from robustagg.inputs.layout import TensorSpecs, check_fit, majority_slots, vote_layout
-from robustagg.inputs.statistics import Chosen, statistic_keys
+from robustagg.inputs.containers import SINGLE_ARRAY, Key, Layout, Update, entry_reason, unpack
+from robustagg.inputs.layout import TensorSpecs, check_fit, majority_specs, vote_layout
+from robustagg.inputs.statistics import Coordinatewise, statistic_keys
 from robustagg.inputs.unsupported import SERIALISED_MODELS, holds_a_file, unsupported_kind
 from robustagg.inputs.weights import read_ids, read_weights
 from robustagg.passes import Source, value_range
@@ -29,7 +29,7 @@ def screen(
     updates: Any,
     weights: object,
     origin: object,
-    coordinatewise: Chosen,
+    coordinatewise: Coordinatewise,
     ids: object = None,
     banned: _FindBanned = lambda ids: (),
     convert: _Convert = lambda update: update,
@@ -71,7 +71,7 @@ def screen(
     stacked = _read_stacked(updates, origin_layout)
     if stacked is not None:
         layout, rows = stacked
-        sources: dict[Key, Source] = {BARE: rows}
+        sources: dict[Key, Source] = {SINGLE_ARRAY: rows}
         statistics = statistic_keys(layout.specs, coordinatewise, sources)
         client_ids = read_ids(ids, len(rows))
         rejected = _reject_banned(banned, client_ids, len(rows))
@@ -84,11 +84,11 @@ def screen(
     unpacked, rejected = _unpack_each(items, rejected, convert)
     fitting, rejected = _reject_misfits(unpacked, rejected, origin_layout)
     layout = vote_layout([update.layout for update in fitting.values()], origin_layout)
-    batch = enrol(layout, fitting, rejected, origin_tensors, coordinatewise, weights)
+    batch = assemble_batch(layout, fitting, rejected, origin_tensors, coordinatewise, weights)
     return replace(batch, ids=client_ids)
 
 
-def hold_to(expected: TensorSpecs, updates: Mapping[int, Update]) -> tuple[dict[int, Update], dict[int, str]]:
+def split_by_fit(expected: TensorSpecs, updates: Mapping[int, Update]) -> tuple[dict[int, Update], dict[int, str]]:
     """Split updates by whether they have the expected keys and shapes.
 
     Returns:
@@ -122,12 +122,12 @@ def require_majority(fitting: int, voters: int, rejected: Mapping[int, str], rem
         raise TooFewUpdates(f"updates must have a majority layout (keys and shapes), but {found}. {remedy}")
 
 
-def enrol(
+def assemble_batch(
     layout: Layout,
     updates: Mapping[int, Update],
     rejected: Mapping[int, str],
     origin: Mapping[Key, Tensor],
-    coordinatewise: Chosen,
+    coordinatewise: Coordinatewise,
     weights: object = None,
 ) -> UpdateBatch:
     """Build a batch from updates that fit a layout, and reject those whose values its dtypes cannot hold.
@@ -152,7 +152,7 @@ def enrol(
     tensors_by_client: list[Mapping[Key, Tensor]] = [{}] * client_count
     for index, update in updates.items():
         try:
-            tensors_by_client[index] = values_of(update, layout.specs)
+            tensors_by_client[index] = dense_tensors(update, layout.specs)
         except UnusableUpdate as fault:
             rejected[index] = str(fault)
     require_usable(client_count - len(rejected), rejected)
@@ -165,7 +165,7 @@ def enrol(
     return UpdateBatch(layout, sources, read_weights(weights, client_count), rejected, origin, statistics)
 
 
-def values_of(update: Update, wanted: TensorSpecs) -> dict[Key, Tensor]:
+def dense_tensors(update: Update, wanted: TensorSpecs) -> dict[Key, Tensor]:
     """Return an update's arrays as plain, dense tensors. They are not cast to the wanted dtypes.
 
     Args:
@@ -182,18 +182,18 @@ def values_of(update: Update, wanted: TensorSpecs) -> dict[Key, Tensor]:
         if spec is None or wanted_spec is None:
             continue
         try:
-            tensors[key] = readable(tensor, spec)
+            tensors[key] = to_plain_tensor(tensor, spec)
             if spec.dtype != wanted_spec.dtype or spec.narrow != wanted_spec.narrow:
                 _check_range(tensors[key], wanted_spec)
         except UnusableUpdate as fault:
-            raise UnusableUpdate(name_entry(key, fault)) from None
+            raise UnusableUpdate(entry_reason(key, fault)) from None
     return tensors
 
 
 def _read_origin(origin: object, convert: _Convert) -> Update:
     try:
         update = convert(unpack(origin))
-        return update._replace(tensors=values_of(update, update.layout.specs))
+        return update._replace(tensors=dense_tensors(update, update.layout.specs))
     except UnusableUpdate as fault:
         raise TypeError(f"origin must be shaped like an update, but it {fault}") from None
 
@@ -224,10 +224,10 @@ def _read_stacked(updates: object, origin: Layout | None) -> tuple[Layout, Tenso
         if not spec.dtype.is_signed or spec.sparse:
             return None
         row_spec = spec._replace(shape=spec.shape[1:])
-        layout = Layout(tree=None, specs={BARE: row_spec}, constants={})
+        layout = Layout(tree=None, specs={SINGLE_ARRAY: row_spec}, constants={})
         if origin is not None:
             check_fit(layout, origin.specs)
-        rows = readable(tensor, spec).view(len(updates), row_spec.size)
+        rows = to_plain_tensor(tensor, spec).view(len(updates), row_spec.size)
     except (UnusableUpdate, RuntimeError):  # `view` raises the latter if the strides do not allow it.
         return None
     if not spec.dtype.is_floating_point:
@@ -289,16 +289,16 @@ def _reject_misfits(
     if 2 * sum(map(holds_a_file, updates.values())) > len(updates):
         raise TooFewUpdates(f"updates must hold arrays of weights. {SERIALISED_MODELS}")
     rejected = dict(rejected)
-    majority_specs = majority_slots([update.layout for update in updates.values()])
+    most_common = majority_specs([update.layout for update in updates.values()])
     if origin is None:
-        fitting, misfits = hold_to(majority_specs, updates)
+        fitting, misfits = split_by_fit(most_common, updates)
         rejected.update(misfits)
         remedy = "Pass origin to say which layout is right."
         require_majority(len(fitting), len(updates), rejected, remedy + _hint(updates, fitting))
     else:
         # Where the origin holds no array, the majority decides the shape.
-        expected = {key: spec or majority_specs.get(key) for key, spec in origin.specs.items()}
-        fitting, misfits = hold_to(expected, updates)
+        expected = {key: spec or most_common.get(key) for key, spec in origin.specs.items()}
+        fitting, misfits = split_by_fit(expected, updates)
         for index, reason in misfits.items():
             rejected[index] = f"{reason}, going by origin"
         require_usable(len(fitting), rejected, "." + _hint(updates, fitting))

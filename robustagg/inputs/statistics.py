@@ -13,7 +13,7 @@ from robustagg.inputs.containers import Key
 from robustagg.inputs.layout import TensorSpecs
 from robustagg.passes import Source, value_range
 
-Chosen = Collection[str | int] | None
+Coordinatewise = Collection[str | int] | None
 """The caller's `coordinatewise` option: keys, last names or positions of entries, or None for the defaults."""
 
 _BATCH_NORM_NAMES = {"running_mean", "running_var", "moving_mean", "moving_variance"}
@@ -25,7 +25,7 @@ _PARAMETER_ENDINGS = ("weight", "bias", "kernel", "kernel:0", "bias:0")
 
 def statistic_keys(
     specs: TensorSpecs,
-    chosen: Chosen,
+    chosen: Coordinatewise,
     sources: Mapping[Key, Source],
     counters: Collection[Key] = (),
     weights: Collection[Key] = (),

@@ -55,7 +55,7 @@ def unsupported_kind(updates: Collection[Update]) -> str | None:
 
 
 def _outline(update: Update) -> frozenset:
-    return frozenset((key, spec and spec.outline) for key, spec in update.layout.specs.items())
+    return frozenset((key, spec and spec.shape_key) for key, spec in update.layout.specs.items())
 
 
 def _differ_in_keys(updates: Collection[Update]) -> bool:

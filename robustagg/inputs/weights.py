@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from robustagg.errors import UnusableUpdate, quote
-from robustagg.inputs.arrays import read_array, readable
+from robustagg.inputs.arrays import read_array, to_plain_tensor
 
 _NOT_SEQUENCES = (Mapping, set, str, bytes)
 """These can be iterated over, but what comes out is not one item for each client, in order."""
@@ -86,7 +86,7 @@ def _as_plain_tensor(weights: Tensor) -> Tensor:
         tensor, spec = read_array(weights)
         if spec.is_complex:
             return weights
-        return readable(tensor, spec)
+        return to_plain_tensor(tensor, spec)
     except UnusableUpdate as fault:
         raise TypeError(f"weights must be a sequence of real numbers, but this tensor {fault}") from None
 
