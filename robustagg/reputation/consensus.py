@@ -8,7 +8,7 @@ so this never names a client, and it applies only where nothing else can act yet
 import numpy as np
 
 from robustagg.reputation.features import MeasuredUpdates, RoundFeatures, ramp_down
-from robustagg.reputation.sign_flip import noisiness
+from robustagg.reputation.sign_flip import steadiness
 from robustagg.reputation.statistics import Records
 from robustagg.reputation.weights import ORDINARY
 from robustagg.solver.medians import upper_median
@@ -43,7 +43,6 @@ def consensus_factors(features: RoundFeatures, records: Records) -> np.ndarray:
         return np.ones_like(records.agreement)
     agrees = ramp_down(-records.agreement / typical, _OPPOSED)
     is_cleared = ramp_down(records.flip_log_odds, _CLEARED)
-    # The similarity is 0 until there are two updates to compare.
-    is_steady = np.where(records.similarity == 0, 1, 1 - noisiness(records.similarity))
+    is_steady = steadiness(records.similarity)
     is_far = features.distances > ORDINARY * features.spread  # The projection deals with these.
     return np.max([agrees, is_cleared, is_steady, is_far], axis=0).clip(min=_LEAST_FACTOR)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustagg.reputation.features import RoundFeatures
+from robustagg.reputation.sign_flip import steadiness
 from robustagg.reputation.sketches import Comparison
 from robustagg.reputation.statistics import Records, Scales
 from robustagg.solver.medians import upper_median
@@ -70,16 +71,19 @@ def run_progress_test(comparison: Comparison, past: Records, features: RoundFeat
 
     lengths = np.minimum(features.true_lengths / (scales.unit or 1), _LARGEST_PROGRESS)
     first_length = np.where(past.first_length > 0, past.first_length, lengths)
-    return ProgressResult(progress, lead, first_length, gap, _room_to_improve(first_length, peak_length), scales)
+    room = _room_to_improve(first_length, peak_length, past.similarity)
+    return ProgressResult(progress, lead, first_length, gap, room, scales)
 
 
-def _room_to_improve(first_length: np.ndarray, peak_length: float) -> np.ndarray:
+def _room_to_improve(first_length: np.ndarray, peak_length: float, similarity: np.ndarray) -> np.ndarray:
     """Return `ProgressResult.room`.
 
     Some sites start with a far higher loss than the rest: their targets are larger, or a pretrained model has not seen
-    their kind of data. Their first update shows it, since a loss grows about as the square of its gradient.
+    their kind of data. Their first update shows it, since a loss grows about as the square of its gradient. While
+    such a site has much left to learn, its updates keep their direction. So updates that do not get no room.
     """
-    return np.clip(first_length / (peak_length or 1), 1, _LONGEST_UPDATE) ** 2
+    room = np.clip(first_length / (peak_length or 1), 1, _LONGEST_UPDATE) ** 2
+    return 1 + (room - 1) * steadiness(similarity)
 
 
 @np.errstate(all="ignore")

@@ -60,9 +60,12 @@ def probability_unflipped(flip_log_odds: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.exp(flip_log_odds))
 
 
-def noisiness(similarity: np.ndarray) -> np.ndarray:
-    """Return 1 for a client whose updates are mostly noise, and 0 for one whose updates keep their direction."""
-    return ramp_down(similarity, _NOISY)
+def steadiness(similarity: np.ndarray) -> np.ndarray:
+    """Return 0 for a client whose updates are mostly noise, and 1 for one whose updates keep their direction.
+
+    A client that has not sent two updates yet, and so has a similarity of 0, gets the benefit of the doubt.
+    """
+    return np.where(similarity == 0, 1, 1 - ramp_down(similarity, _NOISY))
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -78,7 +81,7 @@ def _growth_along_path(comparison: Comparison, old_coefficients: np.ndarray, sim
     The noise in a client's old update is part of the path, and is gone from its new update. That would pass for a right
     sign. So for a client whose updates are mostly noise, its own part of the path is left out.
     """
-    own_part = noisiness(similarity) * old_coefficients
+    own_part = (1 - steadiness(similarity)) * old_coefficients
     along_own_part = own_part * (comparison.new_old - comparison.old_old)
     return comparison.new_path - comparison.old_path - along_own_part
 

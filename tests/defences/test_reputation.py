@@ -153,6 +153,18 @@ def test_a_drift_that_no_loss_explains_dies_away():
     assert all("larger fall in its loss" in result.reasons[client] for client in range(3))
 
 
+def test_a_long_first_update_buys_no_room_for_making_the_model_oscillate():
+    task = Quadratics()
+
+    def overshooting(steps):
+        steps[:3] = 45 * steps[3:].mean(0) + task.generator.normal(size=(3, 200))
+
+    task.round(scaled(slice(3), 8))
+    result = task.run(60, overshooting)
+    assert result.trust[:3].max() < 0.5
+    assert norms(task.model - task.optima[3:].mean(0)) < 0.2 * norms(task.optima).mean()
+
+
 def test_reversal_is_seen_through_noise():
     task = Quadratics(n=8, d=3000)
     task.optima = 0.2 * task.optima
