@@ -145,7 +145,7 @@ def build_report(passes: Passes, solutions: Sequence[GroupSolution], batch: Upda
     mean = solutions[0].weighted_mean
     if mean:
         reasons = {row: verdict.reason for row, verdict in mean.verdicts.items()}
-        suspects = {row: reasons[row] for row, verdict in mean.verdicts.items() if verdict.standing == "suspect"}
+        suspects = {row: reasons[row] for row, verdict in mean.verdicts.items() if verdict.status == "suspect"}
     else:
         suspects = _suspects_in_groups(distances_by_group, group_sizes, batch.usable_weights.numpy())
         suspects |= far_clients(distances, batch.usable_weights.numpy())

@@ -165,3 +165,7 @@ def test_imports_point_down():
 def test_the_round_imports_no_framework():
     program = "import sys, robustagg.federation.server; sys.exit(bool({'flwr', 'nvflare', 'ray'} & sys.modules.keys()))"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("public_api.txt").write_text("\n".join(public_api()) + "\n")

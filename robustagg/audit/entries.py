@@ -66,8 +66,8 @@ def entries_of(report: Aggregation, batch: UpdateBatch, mean: WeightedMean | Non
 def _status(is_suspect: bool, verdict: Verdict | None) -> Status:
     if is_suspect:
         return "suspect"
-    if verdict and verdict.standing in ("differs", "held back"):
-        return verdict.standing
+    if verdict and verdict.status in ("differs", "held back"):
+        return verdict.status
     return "ok"
 
 

@@ -122,7 +122,7 @@ def _nodes_data(summary: Summary, metrics: Sequence[str], spans: np.ndarray) -> 
                 "reasons": _reasons_data(node),
                 "override": summary.history.overrides.get(node.name),
                 "waiting": waiting_actions.get(node.name),
-                "cells": {column.name: _percentage(column.value(finding)) for column in COLUMNS},
+                "cells": {column.name: column.text(finding) for column in COLUMNS},
                 "metrics": [_reported_data(node, metric, spans) for metric in metrics],
                 **_charts_data(node.series(), spans),
             }

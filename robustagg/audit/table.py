@@ -28,14 +28,15 @@ _MAX_COMPARED_METRICS = 6
 
 @dataclass(frozen=True)
 class Column:
-    """A column of figures in the table of nodes. They are fractions, and are shown in percent.
+    """A column of figures in the table of nodes.
 
     Attributes:
         name: Its heading, in lower case, and its key in the JSON.
         value: Gives a node's figure, or None if that is not known.
-        values: Picks from a node's series the numbers for the page's chart.
+        values: Picks from a node's series the numbers for the page's chart, which shows them in percent.
         limits: The percentages at the bottom and the top of the chart, unless some value lies beyond.
         dashed_line: The percentage at which to draw a dashed line, if any.
+        is_fraction: Whether the figure is shown in percent. Otherwise it is shown as it is, such as a count.
         needs_enforcing: Whether in a watched run it only says what would have been.
     """
 
@@ -44,7 +45,12 @@ class Column:
     values: Callable[[Series], np.ndarray]
     limits: tuple[int, int]
     dashed_line: int | None = None
+    is_fraction: bool = True
     needs_enforcing: bool = True
+
+    def text(self, finding: Finding) -> str:
+        """Return a node's figure as the terminal and the page show it."""
+        return _format_figure(self.value(finding), "{:.0%}".format if self.is_fraction else "{:,g}".format)
 
     def heading(self, summary: Summary) -> str:
         if self.needs_enforcing and summary.history.is_watching:
@@ -102,7 +108,7 @@ def _format_table(summary: Summary) -> str:
     for finding in summary.findings[:_MAX_ROWS]:
         row = [_short_name(finding.node.name), verdict_label(finding, summary)]
         row.append(f"{finding.rounds_flagged}/{finding.rounds_answered}")
-        row += [_format_figure(column.value(finding), "{:.0%}".format) for column in COLUMNS]
+        row += [column.text(finding) for column in COLUMNS]
         row += [_format_figure(finding.node.latest(metric), format_metric) for metric in metrics]
         row.append(printable(_explanation(finding), _MAX_CELL_LENGTH))
         rows.append(row)

@@ -59,7 +59,7 @@ def cap_counts(counts: np.ndarray, faulty: int) -> np.ndarray:
     return np.minimum(counts, low)
 
 
-def count_fault(result: ClientResult, options: ServerOptions) -> str | None:
+def example_count_fault(result: ClientResult, options: ServerOptions) -> str | None:
     """Return why a result's claimed number of examples gets it rejected, or None. One that is not used never does."""
     is_used = options.client_weights != "uniform" or not options.enforce
     if not is_used or num_examples(result) is not None:

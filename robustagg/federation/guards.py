@@ -69,6 +69,9 @@ class ValidatedRound:
 def apply_guards(result: BatchResult, outputs: Mapping[Key, Tensor], round: ValidatedRound) -> BatchResult:
     """Mend the aggregate in `outputs`, in place, and return the result that describes it.
 
+    A reputation remembers the step as it was before this, in `result.state_update`, and its tests follow that path. The
+    guards change rare rounds or a few entries, which does no harm. A change to every step must be made there too.
+
     Args:
         result: The result of aggregating the round without its `abstaining` clients.
         outputs: The aggregate, by key.

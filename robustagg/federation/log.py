@@ -94,7 +94,7 @@ def _list_labels(client_ids: Sequence[Hashable], participants: Participants) -> 
 
 
 @dataclass
-class ClientStatistics:
+class ClientTally:
     """How each client has fared over a run, by its label in the log.
 
     Attributes:

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from robustagg.dominant_entries import note_dominant_entries, with_dominant_as_statistics
 from robustagg.errors import TooFewUpdates
-from robustagg.federation.client_weights import count_fault
-from robustagg.federation.clients import Participants, match_replies
+from robustagg.federation.client_weights import example_count_fault
+from robustagg.federation.clients import ClientResult, Participants, match_replies
 from robustagg.federation.deltas import DeltaDetector
 from robustagg.federation.guards import Allocate, ValidatedRound, allocate_outputs, apply_guards, round_integers
 from robustagg.federation.idle import find_idle_clients
 from robustagg.federation.log import (
-    ClientStatistics,
+    ClientTally,
     ServerLog,
     log_replies,
     log_suspects_and_idle,
@@ -76,8 +76,8 @@ class Aggregator(PicklesByStableName):
         self.names = NameResolver(options.names)
         self.deltas = DeltaDetector()
         self.last_round = RoundReport()
-        self._statistics = ClientStatistics()
-        self._state_for_names = ReputationState()  # Without a reputation, it holds the names and dominant entries.
+        self._client_tally = ClientTally()
+        self._state_without_reputation = ReputationState()  # It holds the names and the dominant entries.
         self._notes: list[str] = []  # For the audit's next line.
         self._has_seen_model = False
         self._fixed_graph_size = None
@@ -136,14 +136,14 @@ class Aggregator(PicklesByStableName):
 
     def log_table(self) -> None:
         """Log how each client has fared since the last such table. An adapter calls this when a run ends."""
-        self._statistics.log_table(self.log, self.options.enforce)
+        self._client_tally.log_table(self.log, self.options.enforce)
 
     @property
     def _lasting_state(self) -> ReputationState:
-        return state_of(self.options.reputation) if self.options.reputation else self._state_for_names
+        return state_of(self.options.reputation) if self.options.reputation else self._state_without_reputation
 
     def _identify_clients(self, inputs: RoundInputs) -> Participants:
-        """Find who did not reply, name the clients, leave out the banned, and check the claimed numbers of examples."""
+        """Find who did not reply, name the clients, leave out the banned, and check each reply by itself."""
         replies, missing_ids = match_replies(inputs.replies, inputs.sampled_ids)
 
         state = self._lasting_state
@@ -155,8 +155,12 @@ class Aggregator(PicklesByStableName):
         missing_ids = [client_id for client_id in missing_ids if client_id not in banned_ids]
         num_sampled = max(len(inputs.sampled_ids) - len(banned_ids), len(replies))
 
-        results = [reply.rejected_for(count_fault(reply, self.options)) for reply in replies]
+        results = [self._check_reply(reply) for reply in replies]
         return Participants(results, missing_ids, banned_ids, state.overrides.names, num_sampled)
+
+    def _check_reply(self, reply: ClientResult) -> ClientResult:
+        """Reject a training or evaluation reply for what is wrong with it alone. Its arrays are checked later."""
+        return reply.rejected_for(example_count_fault(reply, self.options))
 
     def _banned_among(self, client_ids: list[Hashable], names: Mapping[Hashable, str]) -> list[Hashable]:
         """Return the clients that are banned, under their id or under their name."""
@@ -210,13 +214,8 @@ class Aggregator(PicklesByStableName):
         """Return the options that apply. Under secure aggregation there are no single updates to defend or to audit."""
         if not inputs.is_securely_aggregated:
             return self.options
-        return ServerOptions(
-            client_weights=self.options.client_weights,
-            max_faulty=self.options.max_faulty,
-            min_usable_replies=self.options.min_usable_replies,
-            enforce=self.options.enforce,
-            warn=self.options.warn,
-        )
+        without_reputation = replace(self.options, reputation=None, reference=None, audit=None)
+        return replace(without_reputation, pre=(), graph=None, groups=None, coordinatewise=None)
 
     def _without_unfit_graph(self, options: ServerOptions, num_replies: int) -> ServerOptions:
         if options.graph is None or self._fixed_graph_size in (None, num_replies):
@@ -280,8 +279,8 @@ class Aggregator(PicklesByStableName):
         if not self.options.enforce:
             log_watching(self.log)
         log_suspects_and_idle(self.log, participants, self.last_round)
-        self._statistics.log_lost_trust(self.log, participants, self.last_round, self.options.enforce)
-        self._statistics.add_round(participants, self.last_round)
+        self._client_tally.log_lost_trust(self.log, participants, self.last_round, self.options.enforce)
+        self._client_tally.add_round(participants, self.last_round)
         if aggregation:
             warn_of_weak_round(self.log, participants, aggregation, self.last_round, self.options)
 
@@ -300,17 +299,17 @@ class Aggregator(PicklesByStableName):
             "options": options_to_state(self.options),
             "logger": self.log.logger.name,
             "warnings_given": self.log.warnings_given,
-            "names": self._state_for_names.overrides.names,
-            "dominant_entries": self._state_for_names.statistics.dominant_entries,
+            "names": self._state_without_reputation.overrides.names,
+            "dominant_entries": self._state_without_reputation.statistics.dominant_entries,
             "noted_names": self.names.noted,
             "notes": self._notes,
             "has_seen_model": self._has_seen_model,
             "deltas": (self.deltas.lead, self.deltas.last_result, self.deltas.caller_adds_result),
             "last_round": dataclasses.asdict(self.last_round),
-            "counts": self._statistics.counts,
-            "total_influence": self._statistics.total_influence,
-            "last_reasons": self._statistics.last_reasons,
-            "distrusted": self._statistics.distrusted,
+            "counts": self._client_tally.counts,
+            "total_influence": self._client_tally.total_influence,
+            "last_reasons": self._client_tally.last_reasons,
+            "distrusted": self._client_tally.distrusted,
         }
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
@@ -321,13 +320,13 @@ class Aggregator(PicklesByStableName):
             )
         Aggregator.__init__(self, options_from_state(state["options"]), logging.getLogger(state["logger"]))
         self.log.warnings_given = state["warnings_given"]
-        self._state_for_names.overrides.names = state["names"]
-        self._state_for_names.statistics.dominant_entries = set(state.get("dominant_entries", ()))
+        self._state_without_reputation.overrides.names = state["names"]
+        self._state_without_reputation.statistics.dominant_entries = set(state.get("dominant_entries", ()))
         self.names.noted = state["noted_names"]
         self._notes = state["notes"]
         self._has_seen_model = state["has_seen_model"]
         self.deltas = DeltaDetector(*state["deltas"])
         self.last_round = RoundReport(**state["last_round"])
-        self._statistics = ClientStatistics(
+        self._client_tally = ClientTally(
             state["counts"], state["total_influence"], state["last_reasons"], state["distrusted"]
         )

@@ -5,12 +5,25 @@ Start at `rule.weigh_clients`, which runs one round:
 1. `features.py` finds the median, and each update's length and distance from it.
 2. `faulty_majority.py` leaves clients out if most of the round looks wrong.
 3. `sketches.py` compares each update with the same client's last one.
-4. `sign_flip.py`, `progress.py`, `consensus.py` and `reference.py` each turn their evidence into a number for each
-   client.
+4. The two tests, in `sign_flip.py` and `progress.py`, turn that into a number for each client. `consensus.py` covers
+   for them while they are undecided, and `reference.py` adds what the server's own examples say.
 5. `weights.py` makes the step from those numbers, and `reasons.py` explains it.
 
 `state.py` holds what lasts between rounds: the rule's `statistics.py`, and the operator's `overrides.py`. `storage.py`
 saves both, and `interface.py` is the public class.
+
+These words are used throughout:
+
+    origin       The global model that the clients started from.
+    update       A client's model minus the origin.
+    step         The result minus the origin, which is how far the global model moves.
+    spread       The clients' median distance from their geometric median.
+    peak length  The longest that the median update has been, in any round so far.
+    trust        The factor from 0 to 1 on a client's weight.
+    influence    A client's share of the step: its weight times its trust, scaled so that the shares sum to 1.
+    coefficient  What its update is multiplied by in the step: its influence, plus what cancels others' opposition.
+    row          A client's place among the usable updates. The origin and the reference follow as further rows.
+    position     Its place among those of them that have weight. That is its row, unless some have none.
 """
 
 from robustagg.reputation.features import MeasuredUpdates

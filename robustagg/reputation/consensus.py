@@ -1,8 +1,8 @@
 """Hold back a noisy client that pulls against the direction that most share, until the sign-flip test has cleared it.
 
-Where updates are mostly noise, a reversed one lies as near the median as any other, and the two tests take many rounds
-to tell it apart. A short run, such as a fine-tuning, would be over by then. An honest site can oppose the others too,
-so this never names a client, and it applies only where nothing else can act yet.
+Where updates are mostly noise, a reversed one lies as near the median as any other, and both tests (sign-flip and
+progress) take many rounds to tell it apart. A short run, such as a fine-tuning, would be over by then. An honest site
+can oppose the others too, so this never names a client, and it applies only where nothing else can act yet.
 """
 
 import numpy as np
@@ -41,8 +41,10 @@ def consensus_factors(features: RoundFeatures, records: Records) -> np.ndarray:
     typical = upper_median(records.agreement, features.weights)
     if not typical > 0:
         return np.ones_like(records.agreement)
+    # Each of these runs from 0 to 1, and any one of them excuses the client.
     agrees = ramp_down(-records.agreement / typical, _OPPOSED)
-    is_cleared = ramp_down(records.flip_log_odds, _CLEARED)
-    is_steady = steadiness(records.similarity)
-    is_far = features.distances > ORDINARY * features.spread  # The projection deals with these.
-    return np.max([agrees, is_cleared, is_steady, is_far], axis=0).clip(min=_LEAST_FACTOR)
+    cleared = ramp_down(records.flip_log_odds, _CLEARED)
+    steady = steadiness(records.similarity)
+    # What a distant update has against the others is removed anyway, in `weights.mix`.
+    is_far = features.distances > ORDINARY * features.spread
+    return np.max([agrees, cleared, steady, is_far], axis=0).clip(min=_LEAST_FACTOR)

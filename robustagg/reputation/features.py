@@ -146,7 +146,8 @@ class MeasuredUpdates:
 
         length, components = self._project_on(combination)
         squares = self._measurement.lengths.numpy() ** 2 - 2 * length * components + length**2
-        # The projection has left the result behind as the last probe, which only needs to be divided by 1.
+        # The passes have kept the sum that was just projected on. Given a number, `combine` divides that sum by it, and
+        # so needs no further pass.
         return 1.0, torch.from_numpy(np.sqrt(squares.clip(min=0)))
 
     @cached_property
@@ -204,6 +205,7 @@ class MeasuredUpdates:
         return by_row
 
     def _for_passes(self, combination: np.ndarray) -> Tensor:
+        """Adjust the coefficients for the passes, which read an extreme row scaled by a power of two."""
         return torch.from_numpy(combination) * self._measurement.stretch
 
 

@@ -13,7 +13,7 @@ from robustagg.reputation.statistics import Records
 from robustagg.reputation.weights import ORDINARY, Factors, Trust
 from robustagg.solver.medians import upper_median
 
-Standing = Literal["suspect", "held back", "differs", "ok"]
+Status = Literal["suspect", "held back", "differs", "ok"]
 
 SUSPECT_PROBABILITY = 0.02
 """A client is a suspect once the sign-flip test gives it less than this chance of not reversing."""
@@ -33,13 +33,13 @@ class Verdict(NamedTuple):
     """What the rule makes of one client in one round.
 
     Attributes:
-        standing: A "suspect" has clear evidence against it. A client that is "held back" has less than half of the
+        status: A "suspect" has clear evidence against it. A client that is "held back" has less than half of the
             typical trust, on evidence that an honest client can give too. One that "differs" lies far from the median,
             but keeps its weight. Any other is "ok".
         reason: The main cause.
     """
 
-    standing: Standing
+    status: Status
     reason: str
 
 

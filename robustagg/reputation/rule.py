@@ -200,7 +200,7 @@ def _factors(
 
 
 def _follow_identical_majority(features: RoundFeatures, past: Records, scales: Scales) -> _Assessment:
-    """Most clients sent one and the same update. That is the median, and the bound allows no other result."""
+    """Most clients sent one and the same update. That is the median, and with a spread of 0 it is the result."""
     median = features.median_coefficients
     suspects = far_clients(features.distances, features.weights)
     verdicts = {index: Verdict("suspect", reason) for index, reason in suspects.items()}

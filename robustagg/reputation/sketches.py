@@ -15,7 +15,7 @@ import numpy as np
 from robustagg.passes import Choice
 
 _MOST_COLUMNS = 8192
-"""An eighth as many missed reversed updates under noise."""
+"""With only 1,024 columns, the sign-flip test missed clients that reversed noisy updates."""
 _FEWEST_COLUMNS = 64
 _MOST_VALUES = 1 << 23
 """In all the sketches together, which then take 32 MB."""

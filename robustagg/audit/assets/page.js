@@ -150,7 +150,7 @@ function cardReason(node) {
 function cardEvidence(node) {
   let text = asSentence(node.evidence);
   const gets = data.watching ? "If enforced, it would get" : "Gets";
-  if (node.cells.influence !== null) text += ` ${gets} ${formatPercent(node.cells.influence)} of its fair share.`;
+  if (node.cells.influence !== "-") text += ` ${gets} ${node.cells.influence} of its fair share.`;
   return html("p", { class: "quiet" }, text);
 }
 
@@ -255,7 +255,7 @@ function nodeRow(node, open) {
 function columnCell(column, node) {
   const heading = capitalise(column.heading);
   const chart = lineChart(`${heading} over the rounds`, node.charts[column.name], data.spans, column);
-  return figure(heading, chart, formatPercent(node.cells[column.name]));
+  return figure(heading, chart, node.cells[column.name]);
 }
 
 function metricCell(position, node) {
