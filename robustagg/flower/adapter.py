@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,7 +24,7 @@ from robustagg.federation.metrics import MetricsFunction
 from robustagg.federation.round_data import RoundInputs, RoundResult
 from robustagg.federation.server import Aggregator
 from robustagg.federation.validation import GlobalModel, as_global_model
-from robustagg.flower.npy import Arrays, NpyBuffer, by_position, npy_bytes, read_arrays
+from robustagg.flower.npy import Arrays, KnownArray, NpyBuffer, by_position, known_arrays, npy_bytes, read_arrays
 from robustagg.flower.workarounds import last_round_number, privacy_wrapper, watch_override
 from robustagg.inputs.arrays import TensorSpec
 from robustagg.inputs.containers import Key, Update, unpack
@@ -52,6 +53,7 @@ class FlowerAggregator(Aggregator):
         self.sampled_ids: Sequence[Hashable] = ()
         self.logs_table_itself = True
         self._global_model: GlobalModel | None = None  # It shares its memory with `sent`.
+        self._known_arrays: Mapping[str, KnownArray] = {}
         self._connected_ids: Collection[Hashable] = ()
 
     def note_model(self, model: Arrays) -> None:
@@ -61,6 +63,7 @@ class FlowerAggregator(Aggregator):
         except UnusableUpdate as fault:
             raise ValueError(f"the global model must hold readable arrays, but it {fault}") from None
         self.sent = model
+        self._known_arrays = known_arrays(model)
         wrapper = privacy_wrapper()
         if wrapper:
             self.log.warn_once(
@@ -100,8 +103,9 @@ class FlowerAggregator(Aggregator):
             buffers[key] = NpyBuffer(spec)
             return buffers[key].tensor()
 
+        results = _read_in_canonical_order(replies, self._known_arrays)
         inputs = replace(
-            self._take_inputs(number, _read_in_canonical_order(replies), metrics_function),
+            self._take_inputs(number, results, metrics_function),
             is_securely_aggregated=is_securely_aggregated,
             allocate=allocate,
             export_model=partial(export_model, self.sent),
@@ -122,7 +126,8 @@ class FlowerAggregator(Aggregator):
         self, number: int, replies: Sequence[ClientResult], metrics_function: MetricsFunction | None
     ) -> RoundResult:
         """Aggregate an evaluation round."""
-        return self.aggregate_evaluation(self._take_inputs(number, _read_in_canonical_order(replies), metrics_function))
+        results = _read_in_canonical_order(replies, self._known_arrays)
+        return self.aggregate_evaluation(self._take_inputs(number, results, metrics_function))
 
     def zero_delta(self) -> Arrays | None:
         """Return zeros, which keep the model if the caller adds our result to it. Return None until that is certain."""
@@ -169,24 +174,27 @@ class FlowerAggregator(Aggregator):
         self.sampled_ids = state["sampled_ids"]
         self.logs_table_itself = state["logs_table_itself"]
         self._global_model = as_global_model(read_arrays(self.sent))
+        self._known_arrays = known_arrays(self.sent)
         self._connected_ids = state["connected_ids"]
 
 
-def _read_in_canonical_order(replies: Sequence[ClientResult]) -> list[ClientResult]:
+def _read_in_canonical_order(replies: Sequence[ClientResult], known: Mapping[str, KnownArray]) -> list[ClientResult]:
     """Sort the replies by their content, and read their arrays.
 
     The order of arrival and the node ids vary between runs, and either would change the rounding.
     """
 
     def content(reply: ClientResult) -> tuple[object, ...]:
-        arrays = sorted((reply.serialised or {}).items())
+        serialised = reply.serialised or {}
+        # The list is flat, since a pair for each array would keep the garbage collector busy.
+        arrays = list(chain.from_iterable((key, serialised[key]) for key in sorted(serialised)))
         claims = repr((reply.claimed_examples, sorted(reply.metrics.items())))
         return arrays, claims
 
     results = []
     for reply in sorted(replies, key=content):
         if reply.serialised is not None:
-            reply = reply.with_update(partial(read_arrays, reply.serialised))
+            reply = reply.with_update(partial(read_arrays, reply.serialised, known))
         results.append(reply)
     return results
 

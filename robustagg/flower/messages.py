@@ -3,8 +3,10 @@
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from logging import INFO
 
+import numpy as np
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.common import log
 from flwr.serverapp import Grid
@@ -98,8 +100,13 @@ def bytes_record(arrays: Arrays) -> ArrayRecord:
     record = ArrayRecord()
     for key, data in arrays.items():
         view = read_npy(data)
-        record[key] = Array(dtype=str(view.dtype), shape=view.shape, stype=NUMPY, data=data)
+        record[key] = Array(dtype=_dtype_name(view.dtype), shape=view.shape, stype=NUMPY, data=data)
     return record
+
+
+@lru_cache(maxsize=64)
+def _dtype_name(dtype: np.dtype) -> str:
+    return str(dtype)  # NumPy takes longer over this than over making a view.
 
 
 def users_metrics_function(function: RecordsFunction, count_key: str) -> MetricsFunction | None:

@@ -3,10 +3,12 @@
 An .npy file is 6 magic bytes, 2 for its version, 2 or 4 for the length of its header, the header, and then the values.
 """
 
+import ctypes
 import io
 import math
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +16,7 @@ from numpy.lib import format as npy_format
 from torch import Tensor
 
 from robustagg.errors import UnusableUpdate, quote
-from robustagg.inputs.arrays import NotNumeric, TensorSpec, read_array, view_read_only
+from robustagg.inputs.arrays import NotNumeric, ReadOnlyMemory, TensorSpec, read_array, view_read_only
 from robustagg.inputs.containers import Branch, Layout, Update, entry_reason
 
 Arrays = Mapping[str, bytes]
@@ -23,13 +25,33 @@ NUMPY = "numpy.ndarray"
 """Flower's name for this serialisation."""
 _LONGEST_HEADER = 40_012
 """NumPy reads up to 10,000 characters, of up to four bytes each."""
+_address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(("PyBytes_AsString", ctypes.pythonapi))
+"""Returns where the contents of a `bytes` start. Python aligns them all alike."""
+
+
+class KnownArray(NamedTuple):
+    """What reading an array has shown. Its checks look at the header and the length alone, so they need no repeating.
+
+    Attributes:
+        header: The bytes before the values.
+        length: The number of bytes in all.
+        spec: The spec of its tensor.
+        interface: NumPy's description of its shape, strides and dtype.
+    """
+
+    header: bytes
+    length: int
+    spec: TensorSpec
+    interface: dict[str, Any]
+
+    def matches(self, data: bytes) -> bool:
+        """Return whether these bytes differ from the known ones only in their values."""
+        return type(data) is bytes and len(data) == self.length and data.startswith(self.header)
 
 
 def read_npy(data: bytes) -> np.ndarray:
     """Return a read-only view of .npy bytes, or raise UnusableUpdate. Nothing is allocated on the header's word."""
-    is_version_1 = data[6:7] == b"\x01"
-    header_start = 10 if is_version_1 else 12
-    values_start = header_start + int.from_bytes(data[8:header_start], "little")
+    values_start = _values_start(data)
     shape, fortran_order, dtype = _read_header(bytes(data[: min(values_start, _LONGEST_HEADER)]))
 
     num_bytes = len(data) - values_start
@@ -41,12 +63,21 @@ def read_npy(data: bytes) -> np.ndarray:
         raise UnusableUpdate(f"has the impossible shape {quote(shape)}") from None
 
 
-def read_arrays(arrays: Arrays) -> Update:
-    """Return a model as tensors, or raise UnusableUpdate. Arrays of text, dates or records become its constants."""
+def read_arrays(arrays: Arrays, known: Mapping[str, KnownArray] = {}) -> Update:
+    """Return a model as tensors, or raise UnusableUpdate. Arrays of text, dates or records become its constants.
+
+    `known` comes from `known_arrays`. It saves time, and never changes the result.
+    """
     specs: dict = dict.fromkeys(arrays)
     tensors: dict = {}
     constants: dict = {}
+    memory = ReadOnlyMemory(tuple(arrays.values()))
     for key, data in arrays.items():
+        expected = known.get(key)
+        if expected and expected.matches(data):
+            tensors[key] = memory.view(_address_of(data) + len(expected.header), expected.interface)
+            specs[key] = expected.spec
+            continue
         try:
             array = read_npy(data)
             tensors[key], specs[key] = _as_tensor(array)
@@ -54,8 +85,18 @@ def read_arrays(arrays: Arrays) -> Update:
             constants[key] = array
         except UnusableUpdate as fault:
             raise UnusableUpdate(entry_reason(key, fault)) from None
-    flat_dictionary = Branch(dict, tuple((key, None) for key in arrays))
-    return Update(Layout(flat_dictionary, specs, constants), tensors)
+    return Update(Layout(_flat_dictionary(tuple(arrays)), specs, constants), tensors)
+
+
+def known_arrays(model: Arrays) -> dict[str, KnownArray]:
+    """Describe those arrays of a readable model that torch takes as they are, so that their like are read quickly."""
+    known = {}
+    for key, data in model.items():
+        array = read_npy(data)
+        spec = _plain_spec(array)
+        if spec and type(data) is bytes:
+            known[key] = KnownArray(data[: _values_start(data)], len(data), spec, array.__array_interface__)
+    return known
 
 
 def npy_bytes(array: object) -> bytes:
@@ -74,12 +115,13 @@ class NpyBuffer:
 
     def __init__(self, spec: TensorSpec) -> None:
         self._shape = spec.shape
-        self._dtype = np.dtype(str(spec.dtype).removeprefix("torch."))
+        self._dtype = _numpy_dtype(spec.dtype)
         self._stream = io.BytesIO()
         self._values_start = self._stream.write(_write_header(spec.shape, self._dtype, spec.is_complex))
-        if spec.size:
+        num_bytes = spec.size * self._dtype.itemsize
+        if num_bytes:
             # Writing the last byte grows the stream to its full size.
-            self._stream.seek(self._values_start + spec.size * self._dtype.itemsize - 1)
+            self._stream.seek(self._values_start + num_bytes - 1)
             self._stream.write(b"\0")
 
     def tensor(self) -> Tensor:
@@ -93,22 +135,41 @@ class NpyBuffer:
         return self._stream.getvalue()
 
 
+def _values_start(data: bytes) -> int:
+    is_version_1 = data[6:7] == b"\x01"
+    header_start = 10 if is_version_1 else 12
+    return header_start + int.from_bytes(data[8:header_start], "little")
+
+
+@lru_cache(maxsize=4)
+def _flat_dictionary(keys: tuple[str, ...]) -> Branch:
+    """Return the tree of a model with these keys. Replies that share one are quick to compare."""
+    return Branch(dict, tuple((key, None) for key in keys))
+
+
+@cache
+def _numpy_dtype(dtype: torch.dtype) -> np.dtype:
+    return np.dtype(str(dtype).removeprefix("torch."))
+
+
 def _as_tensor(array: np.ndarray) -> tuple[Tensor, TensorSpec]:
-    if array.flags.aligned:
-        spec = _plain_spec(array.shape, array.dtype)
-        if spec:
-            return view_read_only(array), spec
-    return read_array(array)
+    spec = _plain_spec(array)
+    if spec is None:
+        return read_array(array)
+    return view_read_only(array), spec
+
+
+def _plain_spec(array: np.ndarray) -> TensorSpec | None:
+    """Return the spec of an array that torch takes as it is, and None for any other."""
+    dtype = array.dtype
+    if array.size and array.flags.aligned and dtype.isnative and dtype.kind in "fi" and dtype.itemsize <= 8:
+        return _shared_spec(array.shape, dtype)
+    return None
 
 
 @lru_cache(maxsize=1024)
-def _plain_spec(shape: tuple[int, ...], dtype: np.dtype) -> TensorSpec | None:
-    """Return the spec of an array that torch takes as it is, and None for any other.
-
-    It is cached because thousands of equal specs would keep the garbage collector busy.
-    """
-    if not (math.prod(shape) and dtype.isnative and dtype.kind in "fi" and dtype.itemsize <= 8):
-        return None
+def _shared_spec(shape: tuple[int, ...], dtype: np.dtype) -> TensorSpec:
+    """Return one object for all equal specs, since thousands of them would keep the garbage collector busy."""
     _, scalar_spec = read_array(np.zeros((), dtype))
     return scalar_spec._replace(shape=shape)
 

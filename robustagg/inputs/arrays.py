@@ -160,27 +160,31 @@ def view_as_tensor(array: np.ndarray) -> Tensor:
 
 
 def view_read_only(array: np.ndarray) -> Tensor:
-    """Return a tensor that shares a read-only array's memory. The caller must not write to it.
+    """Return a tensor that shares a read-only array's memory. The caller must not write to it."""
+    interface = array.__array_interface__
+    address, _is_read_only = interface["data"]
+    return ReadOnlyMemory(array).view(address, interface)
 
-    `torch.from_numpy` warns about such memory, and hiding a warning is not thread-safe.
+
+class ReadOnlyMemory:
+    """Makes tensors that share the memory of `owner`, and keep it alive. The caller must not write to them.
+
+    `torch.from_numpy` warns about read-only memory, and hiding a warning is not thread-safe. So this object describes
+    the memory to NumPy as writable.
     """
-    return torch.from_numpy(np.asarray(_Writable(array)))
 
+    __slots__ = ("__array_interface__", "_owner")
 
-class _Writable:
-    """Keeps an array alive, and describes it to NumPy as writable."""
+    def __init__(self, owner: object) -> None:
+        self._owner = owner
 
-    __slots__ = ("_array",)
+    def view(self, address: int, interface: dict[str, Any]) -> Tensor:
+        """Return the tensor that starts at `address`. Nothing checks that it lies within the owner's memory.
 
-    def __init__(self, array: np.ndarray) -> None:
-        self._array = array
-
-    @property
-    def __array_interface__(self) -> dict[str, Any]:
-        interface = self._array.__array_interface__
-        address, _is_read_only = interface["data"]
-        interface["data"] = (address, False)
-        return interface
+        `interface` is the `__array_interface__` of any array with the right shape, strides and dtype.
+        """
+        self.__array_interface__ = {**interface, "data": (address, False)}
+        return torch.from_numpy(np.asarray(self))
 
 
 def _is_rectangle_of_numbers(items: Any) -> bool:
