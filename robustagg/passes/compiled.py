@@ -65,7 +65,8 @@ def split_by_backend(columns: Columns, plan: Plan) -> list[PlainPasses]:
     for_torch = columns.only([not each for each in addressable])
     parts: list[PlainPasses] = []
     if for_kernels.width:
-        parts.append(CompiledPasses(for_kernels, plan))
+        table = np.array([_locations(source) for source in for_kernels.sources])
+        parts.append(CompiledPasses(for_kernels, plan, table))
     if for_torch.width:
         parts.append(PlainPasses(for_torch, plan))
     return parts
@@ -74,20 +75,24 @@ def split_by_backend(columns: Columns, plan: Plan) -> list[PlainPasses]:
 class CompiledPasses(PlainPasses):
     """`PlainPasses` with the heavy operations done by the kernels. Every entry must be `_is_addressable`.
 
-    The kernels are given bare addresses, so this object must keep the tensors behind them alive.
+    The kernels are given bare addresses, so this object must keep the tensors behind them alive. `table` holds the
+    `_locations` of each entry.
     """
 
-    def __init__(self, columns: Columns, plan: Plan) -> None:
+    def __init__(self, columns: Columns, plan: Plan, table: np.ndarray) -> None:
         super().__init__(columns, plan)
         self._dtype = np.dtype(np.float32 if plan.dtype == torch.float32 else np.float64)
         sizes = [out.numel() for out in columns.outputs]
         self._offsets = np.cumsum([0, *sizes], dtype=np.int64)
-        self._table = np.array([_locations(source) for source in columns.sources], np.int64)
+        self._table = table
         self._factors = np.ones((columns.rows + 1, 3), self._dtype)
         factors = plan.factors()
         if factors is not None:
             self._factors[:-1] = factors
         self._latest_sum: Tensor | None = None
+
+    def under(self, plan: Plan) -> PlainPasses:
+        return CompiledPasses(self.columns, plan, self._table)
 
     @np.errstate(invalid="ignore", over="ignore")
     def gram(self) -> Tensor:
@@ -128,7 +133,7 @@ class CompiledPasses(PlainPasses):
         return total
 
     def combine(self, coefficients: Tensor) -> None:
-        targets = np.array(_locations(self.columns.outputs), np.int64)
+        targets = _locations(self.columns.outputs)
         if not self._write_sum(targets, coefficients, with_centre=True):
             super().combine(coefficients)
 
@@ -219,13 +224,21 @@ def _is_addressable(source: Rows, out: Tensor) -> bool:
     return True
 
 
-def _locations(source: Rows) -> Any:
+def _locations(source: Rows) -> np.ndarray:
     """Return the location of each row: its address, the code of its dtype, and its bytes per value."""
     if isinstance(source, Tensor):
         bytes_per_row = source.stride(0) * source.itemsize
         addresses = source.data_ptr() + np.arange(len(source), dtype=np.int64) * bytes_per_row
         return _locations_at(addresses, source.dtype)
-    return [_MISSING_ROW if row is None else (row.data_ptr(), _KINDS[row.dtype], row.itemsize) for row in source]
+
+    fields: list[int] = []
+    for row in source:
+        if row is None:
+            fields += _MISSING_ROW
+        else:
+            dtype = row.dtype
+            fields += (row.data_ptr(), _KINDS[dtype], dtype.itemsize)
+    return np.array(fields, np.int64).reshape(-1, 3)
 
 
 def _locations_at(addresses: np.ndarray, dtype: torch.dtype) -> np.ndarray:

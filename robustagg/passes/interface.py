@@ -70,6 +70,7 @@ class Passes:
         self._pool: Pool = pool or _pool_alone
         self._cached_plan: Plan | None = None
         self._cached_parts: list[PlainPasses] = []
+        self._row_views: dict[Hashable, Sequence[Tensor]] = {}
         # The state of `probe` and `extend`: each group's last probe, the basis, and the direction to add to it next.
         self._probes: dict[int, Tensor] = {}
         self._basis: np.ndarray = np.empty((0, 0))
@@ -262,10 +263,15 @@ class Passes:
 
     def _parts(self, plan: Plan) -> list[PlainPasses]:
         """Return the passes over the plan's columns: those that the kernels can read, and the rest."""
-        if plan != self._cached_plan:
+        last_plan = self._cached_plan
+        if plan == last_plan:
+            return self._cached_parts
+        if last_plan and plan.rows == last_plan.rows and plan.group == last_plan.group:
+            self._cached_parts = [part.under(plan) for part in self._cached_parts]
+        else:
             columns = self._columns(self.groups[plan.group], plan.rows)
             self._cached_parts = split_by_backend(columns, plan)
-            self._cached_plan = plan
+        self._cached_plan = plan
         return self._cached_parts
 
     def _split_among_parts(self, plan: Plan, vectors: Tensor) -> list[tuple[PlainPasses, Tensor]]:
@@ -276,15 +282,24 @@ class Passes:
 
     def _columns(self, keys: Sequence[Hashable], rows: Sequence[int]) -> Columns:
         """Return the matrix of these entries and these rows, which are clients' indices or extra rows."""
-        sources = [self._select_rows(key, rows) for key in keys]
+        are_in_order = tuple(rows) == tuple(range(len(rows)))
+        sources = [self._select_rows(key, rows, are_in_order) for key in keys]
         outputs = [self._outputs[key] for key in keys]
         return Columns(sources, outputs, len(rows))
 
-    def _select_rows(self, key: Hashable, rows: Sequence[int]) -> Rows:
+    def _select_rows(self, key: Hashable, rows: Sequence[int], are_in_order: bool) -> Rows:
         source = self._sources[key]
-        if len(rows) == len(source) and tuple(rows) == tuple(range(len(source))):
+        if are_in_order and len(rows) == len(source):
             return source
+        if isinstance(source, Tensor):
+            source = self._unstacked(key, source)
         return [self._extras[row].get(key) if row < 0 else source[row] for row in rows]
+
+    def _unstacked(self, key: Hashable, stack: Tensor) -> Sequence[Tensor]:
+        """Return a view of each row of an entry. Making thousands of them takes as long as a pass, so they are kept."""
+        if key not in self._row_views:
+            self._row_views[key] = stack.unbind()
+        return self._row_views[key]
 
     def _width(self, group: int) -> int:
         return sum(self._outputs[key].numel() for key in self.groups[group])

@@ -33,6 +33,10 @@ class PlainPasses:
         self.plan = plan
         self._only_block: tuple[Block, Tensor] | None = None
 
+    def under(self, plan: Plan) -> "PlainPasses":
+        """Return the passes over the same rows and columns under another plan."""
+        return PlainPasses(self.columns, plan)
+
     @np.errstate(invalid="ignore", over="ignore")
     def gram(self) -> Tensor:
         """Return the (rows, rows) Gram matrix: the inner product of every two rows."""
