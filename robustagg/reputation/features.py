@@ -107,7 +107,7 @@ class MeasuredUpdates:
 
     def sample(self, features: RoundFeatures, seed: int | None, count: int) -> tuple[Choice, np.ndarray]:
         """Return a choice of about `count` random columns, and the updates' values there. See `Passes.sample`."""
-        clients = [self._plan.clients[row] for row in features.rows.tolist()]
+        clients = [self._plan.rows[row] for row in features.rows.tolist()]
         return self._passes.sample(clients, seed, count)
 
     def along(self, features: RoundFeatures, coefficients: np.ndarray) -> tuple[float, np.ndarray]:
@@ -128,10 +128,16 @@ class MeasuredUpdates:
         components = components[features.rows]
         return components - features.median_coefficients @ components
 
-    def distance_from_median(self, features: RoundFeatures, coefficients: np.ndarray) -> float:
-        """Return the distance between the median and origin + Σ coefficient × update."""
+    def distance_beyond(self, radius: float, features: RoundFeatures, coefficients: np.ndarray) -> float | None:
+        """Return the distance from the median to origin + Σ coefficient × update, or None if it is within `radius`."""
         difference = self._with_origin(features, coefficients) - features.median.coefficients.numpy()
-        return self._length_of(difference)
+        # These sum to 0, so the triangle inequality bounds the distance. That mostly spares a pass.
+        if abs(difference) @ features.median.distances.numpy() <= radius:
+            return None
+        distance = self._length_of(difference)
+        if distance <= radius:
+            return None
+        return distance
 
     def locate(self, features: RoundFeatures, coefficients: np.ndarray) -> tuple[Tensor | float, Tensor]:
         """Prepare the result, origin + Σ coefficient × update.

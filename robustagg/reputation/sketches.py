@@ -5,6 +5,7 @@ the updates. The columns are drawn once, from a seed that depends on every updat
 foresee them. The model's recent steps are sketched in the same columns.
 """
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -181,8 +182,14 @@ class SketchHistory:
 
 def _find_originals(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Return, for each update, the position of the first that has the same sampled values and the same length."""
+    # Hashing is slow, so it is kept for the rows that share a quick checksum with another.
+    checksums = values.view(np.uint32).sum(axis=1, dtype=np.uint32).tolist()
+    counts = Counter(checksums)
+    originals = np.arange(len(values))
     first_with: dict[int, int] = {}
-    originals = np.array([first_with.setdefault(hash(row.tobytes()), index) for index, row in enumerate(values)])
+    for index, checksum in enumerate(checksums):
+        if counts[checksum] > 1:
+            originals[index] = first_with.setdefault(hash(values[index].tobytes()), index)
     # Sparse updates can agree in all the sampled columns, and yet differ elsewhere.
     same_length = abs(lengths - lengths[originals]) <= _SAME_LENGTH * lengths
     return np.where(same_length, originals, np.arange(len(values)))
@@ -195,8 +202,9 @@ def _weighted_sum(coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    # einsum keeps to this thread. The other threads of BLAS would go on spinning beside the next pass.
-    return np.einsum("ij,ij->i", left, right).astype(float)
+    # BLAS keeps products this short to one thread. Its other threads would go on spinning beside the next pass.
+    products = left[:, None, :] @ right[:, :, None]
+    return products[:, 0, 0].astype(float)
 
 
 def _power_of_two_below(number: int) -> int:

@@ -157,8 +157,8 @@ def mix(updates: MeasuredUpdates, features: RoundFeatures, trust: Trust) -> Mixt
     extra = features.weights * trust.extra / total
     coefficients = influence + _counterweights(updates, features, core, extra)
 
-    distance = updates.distance_from_median(features, coefficients)
-    if distance <= BOUND * features.spread:
+    distance = updates.distance_beyond(BOUND * features.spread, features, coefficients)
+    if distance is None:
         return Mixture(influence, coefficients)
     kept = BOUND * features.spread / distance
     return Mixture(kept * influence + (1 - kept) * median, kept * coefficients + (1 - kept) * median)
