@@ -9,13 +9,14 @@ from pathlib import Path
 import flwr
 import torch
 
-from benchmarks import audit, collectives, functions, memory, peers, reputation, start_up, strategies
+from benchmarks import audit, collectives, functions, memory, nvflare_round, peers, reputation, start_up, strategies
 from benchmarks.chart import draw_strategies
 from benchmarks.measuring import print_table
 
 BENCHMARKS = {
     "strategies": strategies.run,
     "gpt2": strategies.gpt2,
+    "nvflare": nvflare_round.run,
     "reputation": reputation.run,
     "audit": audit.run,
     "tensors": strategies.small_tensors,
@@ -29,7 +30,7 @@ BENCHMARKS = {
     "collectives": collectives.run,
     "peers": peers.run,
 }
-"""Each prints its own tables, and yields a `Verdict` for every figure that has a limit."""
+"""Each prints its own tables, and yields a `Verdict` for every figure that has a limit or an aim."""
 
 
 def main() -> int:

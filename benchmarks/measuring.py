@@ -29,36 +29,43 @@ class Verdict(NamedTuple):
     Attributes:
         description: What was measured.
         measured: The figure.
-        limit: The worst value that passes.
+        limit: The worst value that passes, or None if the figure is only reported.
         aim: A better value, which is reported if it is reached.
         higher_is_better: Whether `limit` and `aim` are lower bounds, and not upper ones.
     """
 
     description: str
     measured: float
-    limit: float
+    limit: float | None
     aim: float | None = None
     higher_is_better: bool = False
 
-    def meets(self, bound: float) -> bool:
-        """Return whether the figure is at least as good as `bound`."""
+    def meets(self, bound: float | None) -> bool:
+        """Return whether the figure is at least as good as `bound`, if there is one."""
+        if bound is None:
+            return True
         if self.higher_is_better:
             return self.measured >= bound
         return self.measured <= bound
 
     def table_row(self) -> list[str]:
         """Return the description, the figure, the limit, the aim, and whether they were met."""
+        bounds = [self._format_bound(self.limit), self._format_bound(self.aim)]
+        return [self.description, f"{self.measured:.2f}", *bounds, self._status()]
+
+    def _format_bound(self, bound: float | None) -> str:
+        if bound is None:
+            return ""
         sign = "≥" if self.higher_is_better else "≤"
-        aim = ""
-        if self.aim:
-            aim = f"{sign} {self.aim}"
-        return [self.description, f"{self.measured:.2f}", f"{sign} {self.limit}", aim, self._status()]
+        return f"{sign} {bound}"
 
     def _status(self) -> str:
         if not self.meets(self.limit):
             return "MISSED"
         if self.aim and self.meets(self.aim):
             return "met, aim too"
+        if self.limit is None:
+            return "reported"
         return "met"
 
 
@@ -76,7 +83,7 @@ def client_models(n: int, d: int, seed: int = 0) -> Tensor:
 def models_with_outliers(n: int, d: int) -> tuple[Tensor, Tensor]:
     """Return (n, d) client models, and the (d,) global model that they started from.
 
-    A fifth of the clients' steps are five times as long as the others, so reputation distrusts them.
+    A fifth of the clients' steps are five times as long as the others, so reputation shortens them.
     """
     models = client_models(n, d)
     offset = 0.05 * torch.randn(d, generator=torch.Generator().manual_seed(1))

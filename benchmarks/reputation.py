@@ -1,4 +1,4 @@
-"""Aggregation with reputation beside the plain median, with a fifth of the clients distrusted."""
+"""Aggregation with reputation beside the plain median, when a fifth of the clients send steps that are too long."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -21,9 +21,9 @@ class _Case(NamedTuple):
 _CASES = (
     _Case(n=10, d=11_000_000, repeats=15, limit=1.3, aim=1.1),
     _Case(n=32, d=4_000_000, repeats=15, limit=1.3, aim=1.1),
-    _Case(n=1000, d=100_000, repeats=5, limit=5, aim=2),
-    _Case(n=10_000, d=20_000, repeats=3, limit=5, aim=2),
-    _Case(n=17, d=25_000, repeats=301, limit=2, aim=1.3),
+    _Case(n=1000, d=100_000, repeats=5, limit=2.5, aim=1.5),
+    _Case(n=10_000, d=20_000, repeats=5, limit=2.5, aim=1.5),
+    _Case(n=17, d=25_000, repeats=301, limit=1.6, aim=1.2),
 )
 
 
@@ -53,8 +53,9 @@ def _measure(case: _Case) -> tuple[dict[str, float], int]:
 
     with_reputation()  # The first round allocates the reputation's own state.
     result, extra_bytes = with_extra_memory(with_reputation)
-    distrusted_count = int((result.trust < 0.1).sum())
-    assert distrusted_count == case.n // 5
+    # Reputation must have had work to do: each of the long steps counts for less than any other.
+    num_outliers = case.n // 5
+    assert result.influence[:num_outliers].max() < result.influence[num_outliers:].min()
 
     times = median_times({"plain": plain, "reputation": with_reputation}, case.repeats)
     return times, extra_bytes

@@ -32,6 +32,12 @@ Shapes = Mapping[str, tuple[int, ...]]
 """The shapes of a model's parameters, by name."""
 Strategies = Mapping[str, FedAvg]
 """Strategies by the label that the tables give them."""
+_LIMITS_AND_AIMS = {
+    "with reputation": (0.4, 0.25),
+    "with reputation, reference and audit": (0.5, 0.3),
+    "with clip, filter and mix": (0.75, 0.4),
+}
+"""For a round of ResNet-18, as shares of FedAvg's time."""
 
 
 class FixedReplies:
@@ -50,11 +56,11 @@ class FixedReplies:
         TaskIdentity.task_id = 1
         TaskIdentity.node_id = 1
 
-        self._client_records = [_to_record(row, shapes, batch_norm) for row in points]
+        self._client_records = [to_record(row, shapes, batch_norm) for row in points]
         if global_model is None:
             # No client may send the global model back unchanged, or it would count as idle.
             global_model = points.mean(0) + 0.03
-        self._global_record = _to_record(global_model, shapes, batch_norm)
+        self._global_record = to_record(global_model, shapes, batch_norm)
         node_ids = range(len(points))
         self._grid: Any = SimpleNamespace(get_node_ids=lambda: node_ids)
 
@@ -79,7 +85,8 @@ def _aggregate(strategy: FedAvg, replies: list[Message]) -> ArrayRecord:
     return arrays
 
 
-def _to_record(parameters: Tensor, shapes: Shapes, batch_norm: bool) -> ArrayRecord:
+def to_record(parameters: Tensor, shapes: Shapes, batch_norm: bool) -> ArrayRecord:
+    """Divide (d,) parameters into named arrays. `FixedReplies` describes the arguments."""
     record = ArrayRecord()
     chunks = parameters.split([math.prod(shape) for shape in shapes.values()])
     for (key, shape), chunk in zip(shapes.items(), chunks, strict=True):
@@ -92,7 +99,8 @@ def _to_record(parameters: Tensor, shapes: Shapes, batch_norm: bool) -> ArrayRec
     return record
 
 
-def _count_parameters(shapes: Shapes) -> int:
+def count_parameters(shapes: Shapes) -> int:
+    """Return d, the length of a model with these shapes once it is flattened."""
     return sum(math.prod(shape) for shape in shapes.values())
 
 
@@ -110,9 +118,9 @@ def run() -> Iterator[Verdict]:
 
 def _resnet18(n: int, slow_strategies: Strategies, audit_folder: str) -> Iterator[Verdict]:
     shapes = resnet18_shapes()
-    d = _count_parameters(shapes)
+    d = count_parameters(shapes)
     points, global_model = models_with_outliers(n, d)
-    reference = _to_record(points[-2:].mean(0), shapes, batch_norm=True)
+    reference = to_record(points[-2:].mean(0), shapes, batch_norm=True)
     error_of = error_meter(points)
     replies = FixedReplies(points, shapes, batch_norm=True, global_model=global_model)
 
@@ -141,12 +149,9 @@ def _resnet18(n: int, slow_strategies: Strategies, audit_folder: str) -> Iterato
     print_table(f"aggregate_train, {n} replies of {d:,} parameters", header, rows)
 
     case = f"aggregate_train, {n} clients"
-    yield Verdict(f"{case}: time over FedAvg's", _over_fedavg(times, "FedGeometricMedian"), limit=0.5, aim=0.3)
-    for name in defended:
-        if "reputation" in name:
-            yield Verdict(f"{case}, {name}", _over_fedavg(times, name), limit=0.5, aim=0.3)
-        else:
-            yield Verdict(f"{case}, {name}", _over_fedavg(times, name), limit=0.75, aim=0.4)
+    yield Verdict(f"{case}: time over FedAvg's", _over_fedavg(times, "FedGeometricMedian"), limit=0.4, aim=0.25)
+    for name, (limit, aim) in _LIMITS_AND_AIMS.items():
+        yield Verdict(f"{case}, {name}", _over_fedavg(times, name), limit, aim)
     yield Verdict(f"{case}, beside a busy process", _over_fedavg(busy_times, "FedGeometricMedian"), limit=1, aim=0.5)
 
 
@@ -196,7 +201,7 @@ def resnet18_shapes() -> Shapes:
 def gpt2() -> Iterator[Verdict]:
     """Compare time and memory with FedAvg's on GPT-2, with 10 clients and reputation."""
     shapes = _gpt2_shapes()
-    d = _count_parameters(shapes)
+    d = count_parameters(shapes)
     points, global_model = models_with_outliers(10, d)
     replies = FixedReplies(points, shapes, batch_norm=False, global_model=global_model)
     del points, global_model  # The records hold copies, and these take 5 GB.
@@ -230,9 +235,9 @@ def _gpt2_shapes() -> Shapes:
 def small_tensors() -> Iterator[Verdict]:
     """Compare the time with FedAvg's on 2,000 tiny arrays, where the cost of each array outweighs the arithmetic."""
     shapes = {f"layer{index}.weight": (16, 16) for index in range(2000)}
-    points = client_models(10, _count_parameters(shapes))
+    points = client_models(10, count_parameters(shapes))
     replies = FixedReplies(points, shapes, batch_norm=False)
     times = replies.median_times({"FedGeometricMedian": FedGeometricMedian(), "FedAvg": FedAvg()}, repeats=7)
     print_times("10 replies of 2,000 tensors of 16 × 16", times)
     time_ratio = _over_fedavg(times, "FedGeometricMedian")
-    yield Verdict("2,000 small tensors: time over FedAvg's", time_ratio, limit=1, aim=0.5)
+    yield Verdict("2,000 small tensors: time over FedAvg's", time_ratio, limit=0.25, aim=0.1)
