@@ -2,7 +2,8 @@
 
 An option is declared once, as a field of `Options` or of `ServerOptions`, and checked in `__post_init__`. It is
 described once too: in the docstring of `aggregate` or of `flower.FedGeometricMedian`. The other entry points take
-`**options`, and `shows_options` puts both the field and its description into their `help()`.
+`**options`, and `shows_options` puts both the field and its description into their `help()`. Only NVFlare's
+aggregator repeats them all, since NVFlare rebuilds it from its signature.
 """
 
 import dataclasses

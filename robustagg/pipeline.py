@@ -2,6 +2,11 @@
 
 In order, a caller runs `sync_with_audit`, screens the updates into a batch, runs `aggregate_batch`, and runs `commit`
 if it uses the result. `aggregate_batch` changes no lasting state, so an attempt that is discarded teaches nothing.
+
+Think of the updates as a matrix, with a *row* for each client and a *column* for each parameter. A *plan* says how to
+measure that matrix: in which precision, and from which client's update, which is called the *centre*. Measuring from a
+client that is near the others keeps rounding small. The first centre is only a guess, so a review afterwards may ask
+for another plan, and the group of entries is then measured again.
 """
 
 import logging
@@ -176,11 +181,12 @@ def _solve_without_non_finite(
     Only the statistics are searched beforehand. In the parameters, measuring shows such values at no extra cost.
     """
     solve_groups = _solve_once if options.solves_once else _solve_until_precise
-    non_finite = passes.non_finite(batch.usable_indices, None)
+    no_group = None  # This asks about the statistics, which are in no group of parameters.
+    non_finite = passes.non_finite(batch.usable_indices, no_group)
     while True:
         # What most clients hold is more likely a buffer, such as an attention mask, than a fault.
         if 2 * len(non_finite) > len(batch.usable_indices) and passes.excuse_infinities(batch.usable_indices):
-            non_finite = passes.non_finite(batch.usable_indices, None)
+            non_finite = passes.non_finite(batch.usable_indices, no_group)
         if non_finite:
             batch = batch.without_non_finite(non_finite)
         try:
@@ -210,7 +216,10 @@ def _solve_until_precise(passes: Passes, batch: UpdateBatch, options: Options) -
 
 
 def _solve_once(passes: Passes, batch: UpdateBatch, options: Options) -> dict[int, GroupSolution]:
-    """Measure each group until its centre is an ordinary client, and only then solve it."""
+    """Measure each group until its centre is near the other clients, and only then solve it.
+
+    Steps before the median may draw random numbers, and a peer graph takes long, so neither is solved twice.
+    """
     solutions = {}
     plans = _first_plans(passes, batch, options)
     while plans:

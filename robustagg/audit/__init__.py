@@ -14,5 +14,6 @@ The command, in `command`, goes through these steps:
 3. `summary` gathers the results, and words them. `comparison` sets two runs' summaries side by side.
 4. `table` prints the summary, and `page` writes it to report.html, whose script and style are in `assets/`.
 
-To add a column to the table and the page, add it to `COLUMNS` in `table`.
+To add a column to the table and the page, give `verdicts.Finding` a field for it, fill that in `verdicts.judge`, and
+add it to `COLUMNS` in `table`.
 """

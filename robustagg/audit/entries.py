@@ -7,7 +7,7 @@ from robustagg.defences.suspects import NEARLY_ALL
 from robustagg.errors import BANNED
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.report import Aggregation
-from robustagg.reputation import Verdict, WeightedMean
+from robustagg.reputation import RoundVerdict, WeightedMean
 
 Status = Literal["ok", "differs", "held back", "suspect", "rejected", "banned", "idle", "no reply", "not sampled"]
 _FURTHER = "lies further from the median than others, and the median gives such clients less weight"
@@ -63,7 +63,7 @@ def entries_of(report: Aggregation, batch: UpdateBatch, mean: WeightedMean | Non
     return [entries[index] for index in range(batch.num_clients)]
 
 
-def _status(is_suspect: bool, verdict: Verdict | None) -> Status:
+def _status(is_suspect: bool, verdict: RoundVerdict | None) -> Status:
     if is_suspect:
         return "suspect"
     if verdict and verdict.status in ("differs", "held back"):

@@ -33,7 +33,8 @@ class Column:
     Attributes:
         name: Its heading, in lower case, and its key in the JSON.
         value: Gives a node's figure, or None if that is not known.
-        values: Picks from a node's series the numbers for the page's chart, which shows them in percent.
+        values: Picks from a node's series the numbers for the page's chart, which shows them in percent. For a count of
+            rounds, mark each round that counts with 1, and the others with 0.
         limits: The percentages at the bottom and the top of the chart, unless some value lies beyond.
         dashed_line: The percentage at which to draw a dashed line, if any.
         is_fraction: Whether the figure is shown in percent. Otherwise it is shown as it is, such as a count.
@@ -46,7 +47,7 @@ class Column:
     limits: tuple[int, int]
     dashed_line: int | None = None
     is_fraction: bool = True
-    needs_enforcing: bool = True
+    needs_enforcing: bool = False
 
     def text(self, finding: Finding) -> str:
         """Return a node's figure as the terminal and the page show it."""
@@ -61,15 +62,21 @@ class Column:
 # A column that is added here appears in the terminal, in the JSON and on the page. If its heading needs explaining, do
 # that in `_format_legend` below, and in assets/page.html.
 COLUMNS = (
-    Column("influence", lambda finding: finding.influence, lambda series: series.influence, (0, 200), dashed_line=100),
-    Column("trust", lambda finding: finding.trust, lambda series: series.trust, (0, 100)),
+    Column(
+        "influence",
+        lambda finding: finding.influence,
+        lambda series: series.influence,
+        (0, 200),
+        dashed_line=100,
+        needs_enforcing=True,
+    ),
+    Column("trust", lambda finding: finding.trust, lambda series: series.trust, (0, 100), needs_enforcing=True),
     Column(
         "progress",
         lambda finding: finding.progress,
         lambda series: series.progress,
         (-120, 160),
         dashed_line=100,
-        needs_enforcing=False,
     ),
 )
 
@@ -179,7 +186,7 @@ def _short_name(name: str) -> str:
 
 
 def format_json(summary: Summary, comparison: Comparison | None, messages: Sequence[str]) -> str:
-    """Return the table as JSON in ASCII, with every node. Names are as in the trail, and figures are fractions."""
+    """Return the table as JSON in ASCII, with every node. Names are as in the trail, and percentages are fractions."""
     history = summary.history
     content: dict[str, Any] = {
         "format": JSON_FORMAT,

@@ -22,7 +22,8 @@ class ClientResult:
         serialised: The arrays as bytes by name, if the framework sends them so.
         update: The arrays as tensors, once they have been read.
         metrics: What the client reports, unchecked.
-        claimed_examples: The number of examples that the client claims, unchecked.
+        claimed_examples: The number of examples that the client claims, unchecked. `client_weights.num_examples` reads
+            it safely. In NVFlare it is the site's number of steps, or the weight that the operator gave the site.
         claimed_name: The name that the client states, unchecked.
         rejection: Why the reply is rejected, as the rest of a sentence that starts "its reply". None if it is not.
         is_error: Whether the reply is an error, and so holds no update.

@@ -14,14 +14,22 @@ saves both, and `interface.py` is the public class.
 
 These words are used throughout:
 
+    the rule     All of the above: what turns a round's updates into weights.
+    statistics   Here, what the rule remembers. Elsewhere the word means BatchNorm's running mean and the like.
+    ramp         A pair of thresholds, between which a factor falls in a straight line from 1 to 0.
     origin       The global model that the clients started from.
     update       A client's model minus the origin.
     step         The result minus the origin, which is how far the global model moves.
     spread       The clients' median distance from their geometric median.
-    peak length  The longest that the median update has been, in any round so far.
+    peak length  The most that the median of the updates' lengths has been, in any round so far.
+    path         How the global model has changed between a client's last update and its new one.
+    gap          How far a client's implied progress is from the typical client's: −1 if its loss has not fallen.
+    core         The weighted mean of the updates, each shortened to one spread from the median.
+    extra        A client's further weight, for the rest of its update.
     trust        The factor from 0 to 1 on a client's weight.
     influence    A client's share of the step: its weight times its trust, scaled so that the shares sum to 1.
-    coefficient  What its update is multiplied by in the step: its influence, plus what cancels others' opposition.
+    coefficient  What its update is multiplied by in the step: its influence, plus a counterweight. The
+                 counterweights cancel whatever the extra weights would undo of the core.
     row          A client's place among the usable updates. The origin and the reference follow as further rows.
     position     Its place among those of them that have weight. That is its row, unless some have none.
 """
@@ -29,7 +37,7 @@ These words are used throughout:
 from robustagg.reputation.features import MeasuredUpdates
 from robustagg.reputation.interface import Reputation, state_of
 from robustagg.reputation.overrides import Action, Decision, new_decision_id
-from robustagg.reputation.reasons import Verdict
+from robustagg.reputation.reasons import RoundVerdict
 from robustagg.reputation.rule import WeightedMean, weigh_clients
 from robustagg.reputation.state import AuditProgress, ReputationState, StateUpdate
 from robustagg.reputation.statistics import MOST_CLIENTS
@@ -42,8 +50,8 @@ __all__ = [
     "MeasuredUpdates",
     "Reputation",
     "ReputationState",
+    "RoundVerdict",
     "StateUpdate",
-    "Verdict",
     "WeightedMean",
     "new_decision_id",
     "state_of",

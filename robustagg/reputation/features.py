@@ -33,14 +33,14 @@ class RoundFeatures:
         rows: Which of those rows these clients are.
         weights: Their weights, which sum to 1.
         lengths: The lengths of their updates, measured from the origin.
-        unit: Lengths and distances are in units of 2**unit, so that float64 can square them.
+        log2_unit: Lengths and distances are in units of 2**log2_unit, so that float64 can square them.
     """
 
     median: Median
     rows: np.ndarray
     weights: np.ndarray
     lengths: np.ndarray
-    unit: int
+    log2_unit: int
 
     @cached_property
     def distances(self) -> np.ndarray:
@@ -55,7 +55,7 @@ class RoundFeatures:
     @cached_property
     def true_lengths(self) -> np.ndarray:
         """`lengths` in the model's own units, in which rounds can be compared."""
-        return _times_power_of_two(self.lengths, self.unit)
+        return _times_power_of_two(self.lengths, self.log2_unit)
 
     @cached_property
     def peer_weights(self) -> np.ndarray:
@@ -77,7 +77,7 @@ class RoundFeatures:
 
     def in_round_units(self, true_length: float) -> float:
         """Convert a length from the model's own units to those of `lengths`."""
-        return float(_times_power_of_two(np.array(true_length), -self.unit))
+        return float(_times_power_of_two(np.array(true_length), -self.log2_unit))
 
     def clipping_factors(self, radius: float) -> np.ndarray:
         """Return the factor, at most 1, that brings each update within `radius` of the median."""

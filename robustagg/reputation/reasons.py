@@ -13,7 +13,7 @@ from robustagg.reputation.statistics import Records
 from robustagg.reputation.weights import ORDINARY, Factors, Trust
 from robustagg.solver.medians import upper_median
 
-Status = Literal["suspect", "held back", "differs", "ok"]
+RoundStatus = Literal["suspect", "held back", "differs", "ok"]
 
 SUSPECT_PROBABILITY = 0.02
 """A client is a suspect once the sign-flip test gives it less than this chance of not reversing."""
@@ -29,7 +29,7 @@ _LOSS_FALLS_WITHOUT_END = (
 )
 
 
-class Verdict(NamedTuple):
+class RoundVerdict(NamedTuple):
     """What the rule makes of one client in one round.
 
     Attributes:
@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
         reason: The main cause.
     """
 
-    status: Status
+    status: RoundStatus
     reason: str
 
 
@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
     is_vouched: np.ndarray
 
 
-def give_verdicts(evidence: Evidence) -> dict[int, Verdict]:
+def give_verdicts(evidence: Evidence) -> dict[int, RoundVerdict]:
     """Return a verdict, by position, for each client that is a suspect, differs, or got less than its share."""
     features = evidence.features
     trust = evidence.trust.total
@@ -66,17 +66,17 @@ def give_verdicts(evidence: Evidence) -> dict[int, Verdict]:
     got_less = evidence.influence < NEARLY_ALL * features.weights
     suspects = _find_suspects(evidence)
 
-    verdicts = {index: Verdict("suspect", reason) for index, reason in suspects.items()}
+    verdicts = {position: RoundVerdict("suspect", reason) for position, reason in suspects.items()}
     causes = _main_causes(evidence)
-    for index in np.flatnonzero(is_held_back | differs | got_less).tolist():
-        if index in suspects:
+    for position in np.flatnonzero(is_held_back | differs | got_less).tolist():
+        if position in suspects:
             continue
-        if is_held_back[index]:
-            verdicts[index] = Verdict("held back", _describe(causes[index], evidence, index))
-        elif differs[index]:
-            verdicts[index] = Verdict("differs", f"differs from the others: it {_distance(evidence, index)}")
+        if is_held_back[position]:
+            verdicts[position] = RoundVerdict("held back", _describe(causes[position], evidence, position))
+        elif differs[position]:
+            verdicts[position] = RoundVerdict("differs", f"differs from the others: it {_distance(evidence, position)}")
         else:
-            verdicts[index] = Verdict("ok", _describe(causes[index], evidence, index))
+            verdicts[position] = RoundVerdict("ok", _describe(causes[position], evidence, position))
     return verdicts
 
 
@@ -88,15 +88,15 @@ def _find_suspects(evidence: Evidence) -> dict[int, str]:
         return np.flatnonzero(marks & ~evidence.is_vouched).tolist()
 
     reasons = {}
-    for index in among_unvouched(factors.strict < _SHUT_OUT):
-        reasons[index] = "has stayed far from the median, and strict reputation shuts it out"
-    for index in among_unvouched(factors.extra_progress == 0):
-        reasons[index] = _LOSS_HAS_RISEN if evidence.gap[index] < 0 else _LOSS_FALLS_WITHOUT_END
-    for index in np.flatnonzero(factors.sign_flip < SUSPECT_PROBABILITY).tolist():
-        reasons[index] = _REVERSES
-    for index in among_unvouched(factors.radius < _SUSPECT_RADIUS_FACTOR):
-        if evidence.features.distances[index] > ORDINARY * evidence.features.spread:
-            reasons[index] = _distance(evidence, index)
+    for position in among_unvouched(factors.strict < _SHUT_OUT):
+        reasons[position] = "has stayed far from the median, and strict reputation shuts it out"
+    for position in among_unvouched(factors.extra_progress == 0):
+        reasons[position] = _LOSS_HAS_RISEN if evidence.gap[position] < 0 else _LOSS_FALLS_WITHOUT_END
+    for position in np.flatnonzero(factors.sign_flip < SUSPECT_PROBABILITY).tolist():
+        reasons[position] = _REVERSES
+    for position in among_unvouched(factors.radius < _SUSPECT_RADIUS_FACTOR):
+        if evidence.features.distances[position] > ORDINARY * evidence.features.spread:
+            reasons[position] = _distance(evidence, position)
     return reasons
 
 
@@ -123,27 +123,27 @@ def _main_causes(evidence: Evidence) -> list[str]:
     return [names[smallest] for smallest in np.argmin(list(by_cause.values()), axis=0).tolist()]
 
 
-def _describe(cause: str, evidence: Evidence, index: int) -> str:
+def _describe(cause: str, evidence: Evidence, position: int) -> str:
     match cause:
-        case "sign flip" if evidence.records.flip_log_odds[index] <= 0:
+        case "sign flip" if evidence.records.flip_log_odds[position] <= 0:
             return "is new, or has lately sent an update that changed the wrong way round, and is still earning trust"
         case "sign flip":
             return "has lately sent several updates that changed the wrong way round when the model moved"
         case "consensus":
             return "pulls against the direction that most clients share, and has yet to show that it does not reverse"
         case "copies":
-            others = evidence.n_copies[index] - 1
+            others = evidence.n_copies[position] - 1
             return f"sends the same update as {others} other client(s), so they share one weight; one may be honest"
-        case "progress" if evidence.gap[index] < 0:
+        case "progress" if evidence.gap[position] < 0:
             return "sends updates that imply that its loss has not fallen as the others' has"
         case "progress":
             return "sends updates that imply a larger fall in its loss than the others'"
         case "reference":
             return "helps less than the others, going by the server's own examples"
         case "distance":
-            return f"{_distance(evidence, index)}, so its update is shortened"
+            return f"{_distance(evidence, position)}, so its update is shortened"
     return "counts for a little less than its share, to keep the result near the median"
 
 
-def _distance(evidence: Evidence, index: int) -> str:
-    return too_far(evidence.features.distances[index] / evidence.features.spread)
+def _distance(evidence: Evidence, position: int) -> str:
+    return too_far(evidence.features.distances[position] / evidence.features.spread)

@@ -13,12 +13,12 @@ from robustagg.reputation.consensus import consensus_factors, running_agreement
 from robustagg.reputation.faulty_majority import clients_to_leave_out
 from robustagg.reputation.features import MeasuredUpdates, RoundFeatures
 from robustagg.reputation.progress import ProgressResult, run_progress_test
-from robustagg.reputation.reasons import Evidence, Verdict, give_verdicts
+from robustagg.reputation.reasons import Evidence, RoundVerdict, give_verdicts
 from robustagg.reputation.reference import reference_scores
 from robustagg.reputation.sign_flip import probability_unflipped, run_sign_flip_test
 from robustagg.reputation.sketches import RoundSketches
 from robustagg.reputation.state import ReputationState, StateUpdate
-from robustagg.reputation.statistics import Records, Row, Scales, StatisticsUpdate
+from robustagg.reputation.statistics import Records, Scales, StatisticsUpdate, StoredRecord
 from robustagg.solver.central import Median
 from robustagg.solver.medians import upper_median
 
@@ -48,7 +48,7 @@ class WeightedMean(NamedTuple):
     influence: np.ndarray
     trust: np.ndarray
     progress_gap: np.ndarray
-    verdicts: dict[int, Verdict]
+    verdicts: dict[int, RoundVerdict]
     state_update: StateUpdate
 
 
@@ -59,7 +59,7 @@ class _Assessment(NamedTuple):
     scales: Scales
     influence: np.ndarray
     progress_gap: np.ndarray
-    verdicts: dict[int, Verdict]
+    verdicts: dict[int, RoundVerdict]
 
 
 def weigh_clients(
@@ -76,7 +76,7 @@ def weigh_clients(
         updates: This round's updates.
         ids: The id of the client in each row.
         weights: (clients,). The weights that plain averaging would use.
-        applied_weights: (clients,). If the result is only for show, the weights of the mean that the model becomes.
+        applied_weights: (clients,). With `enforce=False`, the weights of the plain mean that the model becomes.
     """
     statistics = state.statistics
     past = statistics.records_of(ids)
@@ -91,12 +91,12 @@ def weigh_clients(
 
     number = statistics.rounds + 1
     records = _by_id(tested_ids, assessment.records, number)
-    verdicts = {int(features.rows[index]): verdict for index, verdict in assessment.verdicts.items()}
+    verdicts = {int(features.rows[position]): verdict for position, verdict in assessment.verdicts.items()}
     trust = _by_row(features, assessment.records.trust, past.trust)
     if left_out:
         rows = np.array(list(left_out))
         records |= _by_id([ids[row] for row in left_out], _forgive(past.select(rows)), number)
-        verdicts |= {row: Verdict("suspect", reason) for row, reason in left_out.items()}
+        verdicts |= {row: RoundVerdict("suspect", reason) for row, reason in left_out.items()}
         trust[rows] = 0
 
     learnt = StatisticsUpdate(records, assessment.scales, typical_length, tested_ids, sketches, coefficients)
@@ -136,7 +136,7 @@ def _without_faulty_majority(
     reasons = clients_to_leave_out(features, past.select(features.rows), state.statistics)
     if not reasons:
         return features, {}
-    left_out = {int(features.rows[index]): reason for index, reason in reasons.items()}
+    left_out = {int(features.rows[position]): reason for position, reason in reasons.items()}
     weights = _by_row(features, features.weights, np.zeros_like(past.trust))
     weights[list(left_out)] = 0
     return updates.features(weights), left_out
@@ -203,7 +203,7 @@ def _follow_identical_majority(features: RoundFeatures, past: Records, scales: S
     """Most clients sent one and the same update. That is the median, and with a spread of 0 it is the result."""
     median = features.median_coefficients
     suspects = far_clients(features.distances, features.weights)
-    verdicts = {index: Verdict("suspect", reason) for index, reason in suspects.items()}
+    verdicts = {position: RoundVerdict("suspect", reason) for position, reason in suspects.items()}
     return _Assessment(past._replace(coefficient=median), scales, median, np.full(len(median), np.nan), verdicts)
 
 
@@ -217,7 +217,7 @@ def _forgive(past: Records) -> Records:
     return past._replace(trust=_DECAY * past.trust + (1 - _DECAY))
 
 
-def _by_id(ids: Sequence[Hashable], records: Records, number: int) -> dict[Hashable, Row]:
+def _by_id(ids: Sequence[Hashable], records: Records, number: int) -> dict[Hashable, StoredRecord]:
     """Return the records as they are kept, marked as being from round `number`."""
     rows = records._replace(last_round=np.full(len(ids), number)).to_rows()
     return dict(zip(ids, rows, strict=True))

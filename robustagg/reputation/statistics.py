@@ -17,7 +17,7 @@ _RECENT_ROUNDS = 10
 _ROUNDS_FOR_A_PEAK = 3
 """A peak is a median over so many rounds, so that a single round with a faulty majority sets none."""
 
-Row = Sequence[float]
+StoredRecord = Sequence[float]
 """One client's record, with the fields of `Records` in order."""
 
 
@@ -51,18 +51,18 @@ class Records(NamedTuple):
     coefficient: np.ndarray
 
     @classmethod
-    def from_rows(cls, rows: Sequence[Row]) -> "Records":
+    def from_rows(cls, rows: Sequence[StoredRecord]) -> "Records":
         table = np.array(rows, dtype=float).reshape(-1, len(cls._fields))
         return cls(*table.T)
 
-    def to_rows(self) -> list[Row]:
+    def to_rows(self) -> list[StoredRecord]:
         return np.array(self).T.tolist()
 
     def select(self, indices: np.ndarray) -> "Records":
         return Records(*np.array(self)[:, indices])
 
 
-NEWCOMER: Row = tuple(1.0 if name in ("distance", "trust") else 0.0 for name in Records._fields)
+NEWCOMER: StoredRecord = tuple(1.0 if name in ("distance", "trust") else 0.0 for name in Records._fields)
 
 
 class Scales(NamedTuple):
@@ -96,7 +96,7 @@ class StatisticsUpdate(NamedTuple):
         coefficients: Their coefficients in the step.
     """
 
-    records: dict[Hashable, Row]
+    records: dict[Hashable, StoredRecord]
     scales: Scales
     typical_length: float
     sketched_ids: Sequence[Hashable]
@@ -118,7 +118,7 @@ class Statistics:
     """
 
     rounds: int = 0
-    records: dict[Hashable, Row] = field(default_factory=dict)
+    records: dict[Hashable, StoredRecord] = field(default_factory=dict)
     recent_lengths: list[float] = field(default_factory=list)
     scales: Scales = field(default_factory=Scales)
     sketches: SketchHistory = field(default_factory=SketchHistory)
