@@ -9,28 +9,34 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from robustagg.audit.history import Curve, Node
 from robustagg.audit.site_metrics import kind_of
 from robustagg.text import printable
 
-Course = Literal["caught up", "improving", "too early", "stalled", "no better"]
+Course = Literal["caught up", "improving", "trailing", "too early", "stalled", "no better"]
 
 _LOW_ACCURACY = 0.8
 _HIGH_LOSS = 2
 """Both are in units of the typical node's value in the same round."""
+_FAR_BEHIND = 0.6
+"""Of the typical node's accuracy. A node that keeps above this has been learnt from, if less well than the others."""
 _NOTABLE = 0.1
 """A smaller difference is noise. It is in units of the largest that the typical node's value has been."""
 _LATEST_REPORTS = 5
 _FEWEST_REPORTS = 3
+_STRETCH = 10
+"""In reports. A gap that lasts for most of so many is no accident."""
 _PATIENCE = 15
 """In reports. A site with unusual data can take about this long to improve notably."""
-_LOSS_HAS_RISEN = -0.5
+LOSS_HAS_RISEN = -0.5
 """In units of the typical node's implied progress."""
 
 _READINGS: dict[Course, str] = {
     "caught up": "It has caught up since, as a site does whose data merely differ.",
     "improving": "It is improving, as a site does whose data merely differ.",
+    "trailing": "The model has learnt much of its data, so they may merely differ. Some wrong labels look the same.",
     "too early": "It is too early to tell wrong labels from unusual data, which a model is slow to learn.",
     "stalled": "It has stopped improving: its labels may be wrong, or the model serves it badly.",
     "no better": "It is no better than at the start, which suggests wrong labels, or data that the model ignores.",
@@ -38,23 +44,31 @@ _READINGS: dict[Course, str] = {
 
 
 class Lag(NamedTuple):
-    """That a node's main metric is, or was, far worse than the others'.
+    """That a node's main metric is, or was, clearly worse than the others'.
 
     Attributes:
         course: How that has developed.
         facts: The figures, as the rest of a sentence that starts "it".
+        is_current: Whether it was far behind in most of its latest reports.
     """
 
     course: Course
     facts: str
+    is_current: bool = False
 
-    @property
-    def is_mending(self) -> bool:
-        return self.course in ("caught up", "improving")
+    def is_serious(self, model_may_be_damaged: bool) -> bool:
+        """Return whether it is more than unusual data would explain. On a damaged model no course excuses it."""
+        if model_may_be_damaged:
+            return self.is_current
+        return self.course not in ("caught up", "improving", "trailing")
 
     def describe(self, model_may_be_damaged: bool) -> str:
         """Return the facts, and what their course suggests. On a damaged model even wrong labels can catch up."""
-        if self.is_mending and model_may_be_damaged:
+        if model_may_be_damaged and self.course == "trailing":
+            return f"It {self.facts}. Wrong labels and unusual data look alike while the model may be damaged."
+        if model_may_be_damaged and self.course == "caught up":
+            return f"It {self.facts}. The gap has closed, but that says little while the model may be damaged."
+        if model_may_be_damaged and self.course == "improving":
             return f"It {self.facts}. It has improved, but that says little while the model may be damaged."
         return f"It {self.facts}. {_READINGS[self.course]}"
 
@@ -107,7 +121,7 @@ def remark_on(node: Node, metric: str, lag: Lag | None, model_may_be_damaged: bo
     progress = node.series_since_pardon().progress
     latest_progress = progress[np.isfinite(progress)][-_FEWEST_REPORTS:]
     # Junk labels can imply a rising loss too, but their metrics show it.
-    if keeps_up and np.sum(latest_progress < _LOSS_HAS_RISEN) == _FEWEST_REPORTS:
+    if keeps_up and np.sum(latest_progress < LOSS_HAS_RISEN) == _FEWEST_REPORTS:
         return (
             "Its updates imply that its loss has risen, yet it reports doing about as well as the others. "
             "That suggests reversed updates rather than wrong labels."
@@ -136,21 +150,44 @@ def _find_lag(name: str, own: Curve, typical: Curve) -> Lag | None:
     is_behind_lately = is_behind[-_LATEST_REPORTS:]
     if is_behind_lately.sum() >= _FEWEST_REPORTS:
         figures = f"{format_metric(own.values[-1])}, where a typical node has {format_metric(others[-1])}"
-        return Lag(_course(goodness, notable), f"reports a far worse {printable(name)} than the others: {figures}")
+        course = _course(goodness, notable)
+        if course in ("stalled", "no better") and _is_within_reach(name, own.values, others):
+            course = "trailing"
+        return Lag(course, f"reports a far worse {printable(name)} than the others: {figures}", is_current=True)
     if is_behind.sum() >= _LATEST_REPORTS and not is_behind[-1]:
         first, *_, last = own.rounds[is_behind]
         when = f"in {is_behind.sum():,} of the rounds {first:,.0f} to {last:,.0f}"
         return Lag("caught up", f"reported a far worse {printable(name)} than the others {when}")
-    return None
+    return _find_steady_gap(name, own.values, others, notable)
+
+
+def _is_within_reach(name: str, own: np.ndarray, others: np.ndarray) -> bool:
+    if kind_of(name) != "accuracy":
+        return False
+    return bool(own[-_LATEST_REPORTS:].mean() >= _FAR_BEHIND * others[-_LATEST_REPORTS:].mean())
+
+
+def _find_steady_gap(name: str, own: np.ndarray, others: np.ndarray, notable: float) -> Lag | None:
+    """Find an accuracy that is seldom far behind, but notably so in most reports of some long stretch."""
+    if kind_of(name) != "accuracy" or len(own) < _STRETCH:
+        return None
+    gaps = np.median(sliding_window_view(others - own, _STRETCH), axis=1)
+    if gaps.max() <= notable:
+        return None
+    if gaps[-1] <= notable and others[-1] - own[-1] <= notable:
+        return Lag("caught up", f"reported a worse {printable(name)} than the others for a while, by {gaps.max():.2g}")
+    figures = f"{format_metric(own[-1])}, where a typical node has {format_metric(others[-1])}"
+    return Lag("trailing", f"reports a worse {printable(name)} than the others: {figures}")
 
 
 def _course(goodness: np.ndarray, notable: float) -> Course:
     """Compare the end of a curve, in which higher is better, with its middle and its start."""
-    width = max(len(goodness) // 10, 1)
+    width = max(len(goodness) // 5, 1)
     middle_index = (len(goodness) - width) // 2
-    start = goodness[:width].mean()
-    middle = goodness[middle_index : middle_index + width].mean()
-    end = goodness[-width:].mean()
+    # These are medians, so that one lucky report is not taken for improvement.
+    start = np.median(goodness[:width])
+    middle = np.median(goodness[middle_index : middle_index + width])
+    end = np.median(goodness[-width:])
     if end - max(start, middle) > notable:
         return "improving"
     if len(goodness) < _LATEST_REPORTS or (len(goodness) < _PATIENCE and end > start):

@@ -3,6 +3,7 @@
 import os
 import shlex
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
@@ -198,17 +199,18 @@ def _judge_nodes(history: History, metrics: list[str]) -> list[Finding]:
     nodes = history.nodes.values()
     main_metric = next((name for name in metrics if kind_of(name)), "")
     lags = find_lags(nodes, main_metric)
-    findings = [judge(node, history.overrides.get(node.name), lags.get(node.name)) for node in nodes]
+    by_updates_alone = (judge(node, history.overrides.get(node.name), None, False) for node in nodes)
+    may_be_damaged = _model_may_be_damaged(history, by_updates_alone)
 
-    may_be_damaged = _model_may_be_damaged(history, findings)
-    with_remarks = []
-    for finding in findings:
-        remark = remark_on(finding.node, main_metric, lags.get(finding.node.name), may_be_damaged)
-        with_remarks.append(replace(finding, remark=remark))
-    return with_remarks
+    findings = []
+    for node in nodes:
+        lag = lags.get(node.name)
+        finding = judge(node, history.overrides.get(node.name), lag, may_be_damaged)
+        findings.append(replace(finding, remark=remark_on(node, main_metric, lag, may_be_damaged)))
+    return findings
 
 
-def _model_may_be_damaged(history: History, findings: list[Finding]) -> bool:
+def _model_may_be_damaged(history: History, findings: Iterable[Finding]) -> bool:
     return history.is_watching and any(finding.verdict in ("misbehaves", "held-back") for finding in findings)
 
 

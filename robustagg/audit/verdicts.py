@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from robustagg.audit.history import BANNED, DIFFERS, HELD_BACK, IDLE, NO_REPLY, OK, REJECTED, SUSPECT, Node
-from robustagg.audit.performance import Lag
+from robustagg.audit.performance import LOSS_HAS_RISEN, Lag
 from robustagg.text import counted, printable
 
 Verdict = Literal[
@@ -145,16 +145,17 @@ class _Record:
         self.influence = _known(self.series.influence)[-_INFLUENCE_ROUNDS:]
 
 
-def judge(node: Node, override: str | None, lag: Lag | None) -> Finding:
+def judge(node: Node, override: str | None, lag: Lag | None, model_may_be_damaged: bool) -> Finding:
     """Give a node its verdict, with the evidence and the figures behind it.
 
     Args:
         node: The node's history.
         override: "ban" or "vouch", if the operator has decided so.
         lag: How its main metric lags behind the others', if it does or did.
+        model_may_be_damaged: Whether some node is in doubt, and nothing stops it.
     """
     record = _Record(node)
-    verdict = _choose_verdict(record, override, lag)
+    verdict = _choose_verdict(record, override, lag, model_may_be_damaged)
     influence = _recent_influence(record, verdict)
     statuses = _statuses_that_explain(verdict, record, influence)
     return Finding(
@@ -182,11 +183,11 @@ def _happens_often(happened: np.ndarray) -> bool:
     return streak.tobytes() in happened.tobytes()  # A boolean takes one byte, so this finds a run of them.
 
 
-def _choose_verdict(record: _Record, override: str | None, lag: Lag | None) -> Verdict:
+def _choose_verdict(record: _Record, override: str | None, lag: Lag | None, model_may_be_damaged: bool) -> Verdict:
     """Return the first verdict whose rule applies."""
     if override == "ban":
         return "banned"
-    if _is_ongoing(record.flagged):
+    if _is_ongoing(record.flagged) or _has_not_recovered(record):
         return "misbehaves"
     if _is_held_back(record):
         return "held-back"
@@ -199,7 +200,7 @@ def _choose_verdict(record: _Record, override: str | None, lag: Lag | None) -> V
         return "silent"
     if len(record.influence) >= _ENOUGH_OF_LATEST and record.influence.mean() < _LOW_INFLUENCE:
         return "low-influence"
-    if lag is not None and not lag.is_mending:
+    if lag is not None and lag.is_serious(model_may_be_damaged):
         return "poor-metrics"
     if lag is not None or _is_ongoing(record.differed):
         return "differs"
@@ -208,6 +209,20 @@ def _choose_verdict(record: _Record, override: str | None, lag: Lag | None) -> V
     if _is_in_doubt_just_now(record):
         return "unclear"
     return "fine"
+
+
+def _has_not_recovered(record: _Record) -> bool:
+    """Return whether a node kept being flagged, has been held back ever since, and implies that its loss has risen.
+
+    The sign-flip test needs a model that moves. Once that stalls, as it does when nothing stops a reverser, the
+    reverser is only held back, although it has not changed.
+    """
+    progress = _latest(record.series.progress)
+    if progress is None or progress >= LOSS_HAS_RISEN:
+        return False
+    is_distrusted = record.flagged | record.held_back
+    latest_stretch = np.logical_and.accumulate(is_distrusted[::-1])[::-1]
+    return bool(record.flagged[latest_stretch].sum() >= _ENOUGH_OF_LATEST)
 
 
 def _is_held_back(record: _Record) -> bool:
@@ -262,6 +277,8 @@ def _describe_evidence(verdict: Verdict, record: _Record) -> str:
         if len(rounds) == 0:
             return f"has never replied{since}"
         return f"last replied in round {rounds[-1]:,.0f}"
+    if verdict == "misbehaves" and _has_not_recovered(record) and record.held_back[-1]:
+        return f"flagged in {_describe_frequency(record.flagged, rounds, since)}, and held back ever since"
     if record.flagged.any():
         return f"flagged in {_describe_frequency(record.flagged, rounds, since)}"
     return f"never flagged{since}"

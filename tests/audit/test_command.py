@@ -56,6 +56,20 @@ def test_a_verdict_rests_on_many_or_recent_rounds(tmp_path, audit, story, verdic
     assert row(audit(), "site")["verdict"] == verdict
 
 
+@pytest.mark.parametrize(
+    ("story", "progress_gap", "verdict"),
+    [
+        ("ohhsss" + "h" * 30, -1.8, "misbehaves"),
+        ("ohhsss" + "h" * 30, -0.9, "held back"),
+        ("ohhhss" + "h" * 30, -1.8, "held back"),
+        ("sssooo" + "h" * 30, -1.8, "held back"),
+    ],
+)
+def test_a_flagged_node_misbehaves_until_it_recovers(tmp_path, audit, story, progress_gap, verdict):
+    write_trail(tmp_path, {"site": story}, lambda *_: {"progress_gap": progress_gap})
+    assert row(audit(), "site")["verdict"] == verdict
+
+
 def test_those_that_need_attention_come_first_with_their_figures(tmp_path, audit):
     def node_fields(name, number):
         if name == "c":

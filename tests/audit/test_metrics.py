@@ -107,6 +107,7 @@ def test_an_interrupted_amendment_loses_no_round(tmp_path, monkeypatch, failing_
         ([0.1] * 20, "poor metrics", "suggests wrong labels"),
         (np.minimum(RISING, 0.4), "poor metrics", "stopped improving"),
         (0.6 * RISING, "differs", "is improving"),
+        ([0.1] * 19 + [0.5], "poor metrics", "suggests wrong labels"),
         ([0.01, 0.01, 0.02, 0.02, 0.03, 0.03], "poor metrics", "too early"),
         ([0.1] * 12 + [0.9] * 8, "differs", "caught up"),
     ],
@@ -118,6 +119,24 @@ def test_a_lagging_accuracy_is_pointed_out(tmp_path, audit, curve, verdict, rema
     assert nodes["site"]["verdict"] == verdict
     assert remark in nodes["site"]["remark"]
     assert nodes["b"]["verdict"] == "fine"
+
+
+@pytest.mark.parametrize(
+    ("curve", "verdict", "remark"),
+    [
+        ([0.85] * 20, "fine", ""),
+        ([0.78] * 20, "differs", "may merely differ"),
+        ([0.6] * 20, "differs", "may merely differ"),
+        ([0.78] * 10 + [0.9] * 10, "differs", "caught up"),
+        ([0.78] * 4 + [0.9] * 16, "fine", ""),
+        ([0.5] * 20, "poor metrics", "wrong labels"),
+    ],
+)
+def test_a_steady_gap_is_a_difference_unless_it_is_wide(tmp_path, audit, curve, verdict, remark):
+    write_curves(tmp_path, {"site": curve, "b": [0.9] * 20, "c": [0.9] * 20})
+    nodes = {node["name"]: node for node in json.loads(audit("--json"))["nodes"]}
+    assert nodes["site"]["verdict"] == verdict
+    assert remark in nodes["site"]["remark"]
 
 
 @pytest.mark.parametrize(("metric", "verdict"), [("train/val_loss", "poor metrics"), ("train/seconds", "fine")])
@@ -141,6 +160,7 @@ def test_catching_up_says_little_while_a_faulty_node_is_only_watched(tmp_path, a
     text = audit()
     assert "says little while the model may be damaged" in text
     assert "merely differ" not in text
+    assert row(text, "site")["verdict"] == "poor metrics"
 
 
 def test_a_rising_loss_with_ordinary_metrics_suggests_reversal(tmp_path, audit):
