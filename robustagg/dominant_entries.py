@@ -31,6 +31,8 @@ def note_dominant_entries(
     options: Options,
     state: ReputationState | None,
     warn: Callable[[str], None],
+    *,
+    enforce: bool = True,
 ) -> bool:
     """Look for dominant entries among the parameters of a result, warn of them, and have `state` remember them.
 
@@ -40,6 +42,7 @@ def note_dominant_entries(
         options: The options that were used.
         state: What lasts from round to round, if anything does.
         warn: Takes the warning. Its text is the same in every round, so that repeats can be dropped.
+        enforce: False if the result is only for show, and the model becomes the mean.
 
     Returns:
         Whether `state` remembers new entries. The round must then be aggregated again.
@@ -58,10 +61,12 @@ def note_dominant_entries(
             "like statistics. List them in coordinatewise, along with any others, to keep them out of the distances."
         )
         return False
+    treatment = "take the coordinate-wise median, and stay out of the distances"
+    if not enforce:
+        treatment = "stay out of the distances. Nothing is enforced, so they are still averaged"
     warn(
         f"A few entries dwarf the rest of the model, and would hide a faulty client: {_listed(keys)}. They look like "
-        "statistics, so from now on they take the coordinate-wise median, and stay out of the distances. To choose "
-        "the statistics yourself, set coordinatewise."
+        f"statistics, so from now on they {treatment}. To choose the statistics yourself, set coordinatewise."
     )
     state.statistics.add_dominant_entries(map(str, keys))
     return True

@@ -103,6 +103,14 @@ def sending(update):
     return respond
 
 
+def test_a_watching_strategy_says_that_they_are_still_averaged(caplog):
+    grid = LocalGrid([sending(update) for update in make_updates()])
+    FedGeometricMedian(fraction_evaluate=0, enforce=False).start(grid, to_record(zeros()), num_rounds=1)
+    (warning,) = [message for message in caplog.messages if DWARF in message]
+    assert "still averaged" in warning
+    assert "median" not in warning
+
+
 def test_a_strategy_sets_them_aside_and_says_so_once(tmp_path, caplog):
     updates = with_reverser(make_updates())
     grid = LocalGrid([sending(update) for update in updates])

@@ -199,7 +199,7 @@ class Aggregator(PicklesByStableName):
         batch = round.weighted_batch(round.abstaining)
         result = aggregate_batch(batch, outputs, options)
         check_quorum(round.participants, result.aggregation.rejected, options)
-        if note_dominant_entries(batch, result, options, self._lasting_state, self._note_once):
+        if note_dominant_entries(batch, result, options, self._lasting_state, self._note_once, enforce=options.enforce):
             round = replace(round, batch=with_dominant_as_statistics(round.batch, options, self._lasting_state))
             result = aggregate_batch(round.weighted_batch(round.abstaining), outputs, options)
         return round, result

@@ -65,7 +65,13 @@ class FlowerAggregator(Aggregator):
         self.sent = model
         self._known_arrays = known_arrays(model)
         wrapper = privacy_wrapper()
-        if wrapper:
+        if wrapper and not self.options.enforce:
+            self.log.warn_once(
+                "No differential privacy guarantee: %s sizes its noise for a mean of all replies. Even while it only "
+                "watches, this strategy may leave some out, and it reports on each without noise. Wrap FedAvg instead.",
+                wrapper,
+            )
+        elif wrapper:
             self.log.warn_once(
                 "No differential privacy guarantee: %s sizes its noise for a mean, and this strategy takes a median. "
                 "Wrap FedAvg for privacy, or drop the wrapper and add noise on the clients.",

@@ -61,6 +61,14 @@ def test_a_privacy_wrapper_is_noticed_on_both_apis(caplog):
     assert caplog.text.count("No differential privacy guarantee") == 2
 
 
+def test_the_privacy_warning_speaks_of_no_median_while_watching(caplog):
+    watching = FedGeometricMedian(fraction_evaluate=0, enforce=False)
+    private = flower.DifferentialPrivacyServerSideFixedClipping(watching, 0.1, 1.0, 5)
+    on_messages(START, models(near(1, 5)), strategy=private)
+    (warning,) = [message for message in caplog.messages if "No differential privacy guarantee" in message]
+    assert "median" not in warning
+
+
 @pytest.mark.parametrize(("weights", "mentions"), [("uniform", 0), ("capped", 2)])
 def test_the_banner_mentions_example_counts_only_if_they_are_used(weights, mentions, caplog):
     caplog.set_level(logging.INFO, "flwr")
