@@ -45,7 +45,8 @@ const VERDICTS = {
     meaning:
       "It may have unusual data. Wrong labels or a backdoor can look the same, so check first. If you vouch for " +
       "it, differing is no longer held against it.",
-    action: "vouch",
+    // While nothing is enforced, wrong labels can pass for a difference.
+    action: data.watching ? undefined : "vouch",
   },
   silent: {
     title: "Not replying",
