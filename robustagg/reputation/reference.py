@@ -9,7 +9,8 @@ import numpy as np
 from robustagg.reputation.features import RoundFeatures
 from robustagg.reputation.statistics import Records
 
-_RATE = 0.5
+_RATE = 0.125
+"""Early on, the reference favours what most clients hold. A higher rate lets that push a minority out for good."""
 _DECAY = 0.985
 """What a score keeps from round to round, so that it sums some sixty rounds."""
 _LIMITS = (-5.0, 1.1)
