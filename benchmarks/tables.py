@@ -10,7 +10,8 @@ from robustagg.experiments import Run
 Rows = Iterator[list[str]]
 """A table's header, and then its rows."""
 
-SPLITS = ("dirichlet(alpha=1)", "dirichlet(alpha=0.1)")
+SPLIT = "dirichlet(alpha=0.1)"
+LORA_SPLIT = "dirichlet(alpha=1)"
 MEAN = "mean"
 MEDIAN = "geometric-median"
 REPUTATION = "reputation"
@@ -78,24 +79,21 @@ def backdoor_success(run: Run) -> float:
 
 
 def minorities(stored: Stored) -> Rows:
-    yield ["Honest minority", "FedAvg", "Geometric median", "**Reputation**", "While others attack"]
-    columns = ((MEAN, no_attack), (MEDIAN, no_attack), (REPUTATION, no_attack), (REPUTATION, any_attack))
+    rules = (MEAN, MEDIAN, REPUTATION)
+    yield ["Honest minority", *(TITLES[rule] for rule in rules)]
     for split, grid in GRID_OF_MINORITY.items():
-        yield [split, *(stored.worst(grid, split, rule, attacks, minority_accuracy) for rule, attacks in columns)]
+        yield [split, *(stored.worst(grid, split, rule, no_attack, minority_accuracy) for rule in rules)]
 
 
 def rules(stored: Stored) -> Rows:
-    yield ["Rule", "1.0: no attack", "disguised", "informed", "0.1: no attack", "disguised", "informed"]
+    yield ["Rule", "No attack", "Disguised", "Informed"]
     columns = (("hard", no_attack), ("hard", untargeted), ("informed", informed))
     for rule, title in TITLES.items():
-        row = [title]
-        for split in SPLITS:
-            row += [stored.worst(grid, split, rule, attacks, accuracy) for grid, attacks in columns]
-        yield row
+        yield [title, *(stored.worst(grid, SPLIT, rule, attacks, accuracy) for grid, attacks in columns)]
 
 
 def limits(stored: Stored) -> Rows:
-    yield ["In %", "Dirichlet 1.0", "Dirichlet 0.1"]
+    yield ["With reputation, unless it says otherwise", "%"]
     backdoor = starting_with("backdoor")
     worst_known = starting_with(*_WORST_KNOWN)
     rows = {
@@ -104,23 +102,22 @@ def limits(stored: Stored) -> Rows:
         "The same for the geometric median": ("informed", MEDIAN, worst_known, accuracy),
         "Success of a scaled backdoor": ("fashion_mnist", REPUTATION, backdoor, backdoor_success),
         "The same under `strict`": ("fashion_mnist", STRICT, backdoor, backdoor_success),
-        "Success of an unscaled backdoor under `strict`": ("hard", STRICT, backdoor, backdoor_success),
     }
     for title, (grid, rule, attacks, figure) in rows.items():
-        yield [title, *(stored.worst(grid, split, rule, attacks, figure) for split in SPLITS)]
+        yield [title, stored.worst(grid, SPLIT, rule, attacks, figure)]
 
     false_alarms = {
         "Honest client-rounds named, with no attacker": ("hard", no_attack),
         "The same under the informed attack that causes most": ("informed", informed),
     }
     for title, (grid, attacks) in false_alarms.items():
-        yield [title, *(stored.named(grid, split, REPUTATION, attacks) for split in SPLITS)]
+        yield [title, stored.named(grid, SPLIT, REPUTATION, attacks)]
 
 
 def pretrained(stored: Stored) -> Rows:
     yield ["LoRA on all-MiniLM-L6-v2", "No attack", "2 of 8 reverse"]
     for rule in (MEAN, REPUTATION):
-        cells = [stored.worst("pretrained", SPLITS[0], rule, attacks, accuracy) for attacks in (no_attack, any_attack)]
+        cells = [stored.worst("pretrained", LORA_SPLIT, rule, attacks, accuracy) for attacks in (no_attack, any_attack)]
         yield [TITLES[rule], *cells]
 
 
