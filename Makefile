@@ -11,7 +11,7 @@ test: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --quiet --numprocesses 3 --dist loadgroup
 
 accuracy: .venv/installed-benchmark
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)

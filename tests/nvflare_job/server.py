@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from robustagg.cli import main
+from robustagg.audit import decisions
 
 
 class Net(torch.nn.Module):
@@ -20,5 +20,5 @@ def reference(number, params):
     with (notes / "reference.txt").open("a") as file:
         print(number, type(params["weight"]).__name__, file=file)
     if number == 3:
-        main(["audit", str(notes / "audit"), "--ban", "site-4"])
+        decisions.leave(notes / "audit", "ban", "site-4")
     return {key: value + 1 for key, value in params.items()}
