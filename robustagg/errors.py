@@ -82,6 +82,17 @@ def list_some(items: Sequence[object], limit: int = 5, separator: str = ", ") ->
     return listed
 
 
+def finite_number(value: object) -> float | None:
+    """Return a finite real number as a float, and None for anything else."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return None
+    try:
+        number = float(value)
+    except OverflowError:
+        return None
+    return number if math.isfinite(number) else None
+
+
 def check_integer(name: str, value: object, least: int) -> None:
     """Require the argument `name` to be an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -20,8 +20,7 @@ from robustagg._nvflare.controllers import check_job, current_controller, is_pyt
 from robustagg._nvflare.params import Params, copied, difference, has_tensors, materialised, zero_difference
 from robustagg._nvflare.replies import as_model, is_late, read_reply, refuse_if_all_unreadable, reported_steps, site_of
 from robustagg._old_pickles import upgrade_nvflare_attributes
-from robustagg.errors import list_some, quote
-from robustagg.federation.client_weights import finite_number
+from robustagg.errors import finite_number, list_some, quote
 from robustagg.federation.clients import ClientResult
 from robustagg.federation.log import warn_of_small_sample
 from robustagg.federation.round_data import RoundInputs, RoundResult

@@ -3,11 +3,11 @@
 They are claims. Nothing here steers the model, and no node can make the trail grow by more than a bounded amount.
 """
 
-import math
-import numbers
 import re
 from collections.abc import Mapping
 from typing import Literal
+
+from robustagg.errors import finite_number
 
 Stage = Literal["train", "evaluate"]
 Kind = Literal["accuracy", "loss"]
@@ -35,13 +35,8 @@ def for_trail(stage: Stage, reported: Mapping[str, object]) -> dict[str, float]:
 
 def bounded_number(value: object) -> float | None:
     """Return a finite real number as a float of bounded size, and None for anything else."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        return None
-    try:
-        number = float(value)
-    except OverflowError:
-        return None
-    if not math.isfinite(number):
+    number = finite_number(value)
+    if number is None:
         return None
     return max(-_LARGEST_VALUE, min(number, _LARGEST_VALUE))
 

@@ -1,12 +1,11 @@
 """The option `client_weights`: how far the number of examples that a client claims is believed."""
 
 import math
-import numbers
 from collections.abc import Sequence
 
 import numpy as np
 
-from robustagg.errors import quote
+from robustagg.errors import finite_number, quote
 from robustagg.federation.clients import ClientResult
 from robustagg.options import ServerOptions
 
@@ -73,14 +72,3 @@ def num_examples(result: ClientResult) -> float | None:
     if count is None or count < 0:
         return None
     return count
-
-
-def finite_number(value: object) -> float | None:
-    """Return a finite real number as a float, and None for anything else."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        return None
-    try:
-        number = float(value)
-    except OverflowError:
-        return None
-    return number if math.isfinite(number) else None

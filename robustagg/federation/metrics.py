@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from robustagg.errors import quote
-from robustagg.federation.client_weights import client_weights, finite_number, num_examples
+from robustagg.errors import finite_number, quote
+from robustagg.federation.client_weights import client_weights, num_examples
 from robustagg.federation.clients import ClientResult
 from robustagg.federation.idle import is_too_far, may_abstain, without_examples
 from robustagg.options import ServerOptions
