@@ -35,8 +35,8 @@ class GroupSolution(NamedTuple):
 
     measurement: Measurement
     result: Median
-    """Each row's share in the result and its distance from it, with the solver's figures."""
-    row_coefficients: Tensor | float
+    """What is reported: each row's share in the result and its distance from it, with the solver's figures."""
+    row_coefficients: Tensor
     """What `Passes.combine` makes the result from."""
     weighted_mean: WeightedMean | None = None
     """With a reputation, what it made of the round."""
@@ -48,14 +48,17 @@ class GroupSolution(NamedTuple):
             return self.weighted_mean.median
         return self.result
 
+    def marked_unconverged(self) -> "GroupSolution":
+        return self._replace(result=self.result._replace(converged=False))
+
 
 def solve_group(passes: Passes, measurement: Measurement, batch: UpdateBatch, options: Options) -> GroupSolution:
     """Find the coefficients of one group of entries, by the rule that the options select."""
     if options.reputation:
         return _solve_with_reputation(passes, measurement, batch, options)
     if measurement.plan.streaming:
-        median, divisor = solve_streaming(passes, measurement, options.tol, options.max_steps)
-        return GroupSolution(measurement, median, divisor or median.coefficients * measurement.stretch)
+        median = solve_streaming(passes, measurement, options.tol, options.max_steps)
+        return GroupSolution(measurement, median, median.coefficients * measurement.point_scales)
 
     points = measurement.points()
     if options.solves_once:
@@ -67,7 +70,7 @@ def solve_group(passes: Passes, measurement: Measurement, batch: UpdateBatch, op
     else:
         median = solve_central(WeightedPoints(points, measurement.weights), options.tol, options.max_steps)
         coefficients = median.coefficients
-    return GroupSolution(measurement, median, coefficients * measurement.stretch)
+    return GroupSolution(measurement, median, coefficients * measurement.point_scales)
 
 
 def _solve_with_reputation(

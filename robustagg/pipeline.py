@@ -163,7 +163,7 @@ def run_passes(batch: UpdateBatch, options: Options, passes: Passes) -> BatchRes
     batch, solutions = _solve_without_non_finite(passes, batch, options)
 
     for solution in solutions:
-        passes.combine(solution.measurement.plan, solution.row_coefficients, solution.measurement.unit)
+        passes.combine(solution.measurement.plan, solution.row_coefficients, solution.measurement.log2_unit)
     passes.write_statistics(batch.usable_indices, batch.usable_weights)
 
     aggregation = build_report(passes, solutions, batch)
@@ -181,12 +181,11 @@ def _solve_without_non_finite(
     Only the statistics are searched beforehand. In the parameters, measuring shows such values at no extra cost.
     """
     solve_groups = _solve_once if options.solves_once else _solve_until_precise
-    no_group = None  # This asks about the statistics, which are in no group of parameters.
-    non_finite = passes.non_finite(batch.usable_indices, no_group)
+    non_finite = passes.non_finite(batch.usable_indices, group=None)  # The statistics are in no group.
     while True:
-        # What most clients hold is more likely a buffer, such as an attention mask, than a fault.
-        if 2 * len(non_finite) > len(batch.usable_indices) and passes.excuse_infinities(batch.usable_indices):
-            non_finite = passes.non_finite(batch.usable_indices, no_group)
+        # An inf that most clients hold in the same places is a buffer, such as an attention mask, and is no fault.
+        if 2 * len(non_finite) > len(batch.usable_indices) and passes.allow_shared_infinities(batch.usable_indices):
+            non_finite = passes.non_finite(batch.usable_indices, group=None)
         if non_finite:
             batch = batch.without_non_finite(non_finite)
         try:
@@ -208,7 +207,7 @@ def _solve_until_precise(passes: Passes, batch: UpdateBatch, options: Options) -
             solution = solve_group(passes, measurement, batch, options)
             better_plan = review_median(passes, measurement, solution.geometric_median, options.tol)
             if better_plan and better_plan.attempt == MOST_ATTEMPTS:
-                solution = solution._replace(result=solution.result._replace(converged=False))
+                solution = solution.marked_unconverged()
             elif better_plan:
                 plans.append(better_plan)
             solutions[measurement.plan.group] = solution

@@ -54,9 +54,10 @@ class _PassCall(NamedTuple):
 
     method: str
     arguments: tuple[object, ...]
+    keywords: dict[str, object]
 
     def apply_to(self, passes: Passes) -> Any:
-        return getattr(passes, self.method)(*self.arguments)
+        return getattr(passes, self.method)(*self.arguments, **self.keywords)
 
 
 class _LedTeam:
@@ -120,7 +121,7 @@ class _LedTeam:
 class _LeaderPasses:
     """Stands in for the leader's `Passes`, and hands each method call to `run_on_all_ranks`.
 
-    The methods take positional arguments only, which must be picklable.
+    The methods' arguments must be picklable.
     """
 
     def __init__(self, passes: Passes, run_on_all_ranks: Callable[[Passes, _PassCall], Any]) -> None:
@@ -132,7 +133,7 @@ class _LeaderPasses:
         if not callable(attribute):
             return attribute
 
-        def method(*arguments: object) -> Any:
-            return self._run_on_all_ranks(self._passes, _PassCall(name, arguments))
+        def method(*arguments: object, **keywords: object) -> Any:
+            return self._run_on_all_ranks(self._passes, _PassCall(name, arguments, keywords))
 
         return method

@@ -20,19 +20,19 @@ class DeltaDetector:
     A single round does not decide, since the faulty clients may be most of it.
 
     Attributes:
-        lead: How many more updates have lain nearer to zero than nearer to the global model.
+        net_votes: How many more updates have lain nearer to zero than nearer to the global model.
         last_result: While the updates are taken for deltas, the first values of each entry of the latest result.
-        caller_adds_result: Whether the next global model has been seen to differ from that result. That confirms that
-            the caller adds the result to its model.
+        caller_adds_result: Whether the user's own code has been seen to add the result to its model, as it must if the
+            clients send deltas. That shows when the next global model is not simply the last result.
     """
 
-    lead: int = 0
+    net_votes: int = 0
     last_result: dict[Key, np.ndarray] = field(default_factory=dict)
     caller_adds_result: bool = False
 
     @property
     def sends_deltas(self) -> bool:
-        return self.lead > 0
+        return self.net_votes > 0
 
     def observe_updates(self, batch: UpdateBatch) -> None:
         """Count a round's updates. The batch's origin must be the global model."""
@@ -45,7 +45,7 @@ class DeltaDetector:
             from_model = np.hypot.reduce(updates - sent, axis=1, initial=0)
             from_zero = np.hypot.reduce(updates, axis=1, initial=0)
             votes = np.sign(from_model - from_zero)
-        self.lead += int(np.nansum(votes))
+        self.net_votes += int(np.nansum(votes))
 
     def observe_result(self, outputs: Mapping[Key, Tensor]) -> None:
         self.last_result = {}
@@ -62,7 +62,7 @@ class DeltaDetector:
         self.last_result = {}
         if is_last_result:
             # So that result was a model, however near to zero it lay.
-            self.lead = 0
+            self.net_votes = 0
 
 
 def _sample_columns(sources: Mapping[Key, Source], num_rows: int) -> np.ndarray:

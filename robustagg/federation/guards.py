@@ -66,7 +66,7 @@ class ValidatedRound:
         return replace(self.batch, weights=read_weights(weights, self.batch.num_clients))
 
 
-def apply_guards(result: BatchResult, outputs: Mapping[Key, Tensor], round: ValidatedRound) -> BatchResult:
+def apply_guards(result: BatchResult, outputs: Mapping[Key, Tensor], validated: ValidatedRound) -> BatchResult:
     """Mend the aggregate in `outputs`, in place, and return the result that describes it.
 
     A reputation remembers the step as it was before this, in `result.state_update`, and its tests follow that path. The
@@ -75,19 +75,19 @@ def apply_guards(result: BatchResult, outputs: Mapping[Key, Tensor], round: Vali
     Args:
         result: The result of aggregating the round without its `abstaining` clients.
         outputs: The aggregate, by key.
-        round: The round.
+        validated: The round.
     """
-    everyone = round.weighted_batch(abstaining=()).without(result.aggregation.rejected)
-    idle = round.idle - result.aggregation.rejected.keys()
+    everyone = validated.weighted_batch(abstaining=()).without(result.aggregation.rejected)
+    idle = validated.idle - result.aggregation.rejected.keys()
     active = [index for index in everyone.usable_indices if index not in idle]
 
-    idle_abstain = bool(round.abstaining)
-    if idle_abstain and parameters_went_too_far(round.batch, outputs, active, len(idle)):
+    idle_abstain = bool(validated.abstaining)
+    if idle_abstain and parameters_went_too_far(validated.batch, outputs, active, len(idle)):
         idle_abstain = False
-        result = aggregate_batch(round.weighted_batch(abstaining=()), outputs, round.options)
-        check_quorum(round.participants, result.aggregation.rejected, round.options)
+        result = aggregate_batch(validated.weighted_batch(abstaining=()), outputs, validated.options)
+        check_quorum(validated.participants, result.aggregation.rejected, validated.options)
     if idle and not idle_abstain:
-        round.options.warn(
+        validated.options.warn(
             f"The model may not move: {len(idle)} of {len(everyone.usable_indices)} nodes are idle, and are counted as "
             "wanting no change, since the rest could be a faulty minority. Check that the clients train and return "
             "their new weights. If most nodes are idle by design, have them reply with an error, and set "
@@ -97,28 +97,30 @@ def apply_guards(result: BatchResult, outputs: Mapping[Key, Tensor], round: Vali
         # Beside a majority that stood still, every client that did its work looks far out.
         result = result._replace(aggregation=replace(result.aggregation, suspects={}, reasons={}))
 
-    _guard_single_entries(outputs, everyone, idle if idle_abstain else set(), round)
+    _guard_single_entries(outputs, everyone, idle if idle_abstain else set(), validated)
     return result
 
 
 def _guard_single_entries(
-    outputs: Mapping[Key, Tensor], everyone: UpdateBatch, abstaining: set[int], round: ValidatedRound
+    outputs: Mapping[Key, Tensor], everyone: UpdateBatch, abstaining: set[int], validated: ValidatedRound
 ) -> None:
     """Check the entries one by one. A bound on all parameters together does not keep each of them sound."""
     statistics = everyone.statistics
     if abstaining:
-        with_own_median = {key: output for key, output in outputs.items() if round.options.groups or key in statistics}
+        with_own_median = {
+            key: output for key, output in outputs.items() if validated.options.groups or key in statistics
+        }
         rein_in_entries(everyone, with_own_median, abstaining)
 
     repaired_keys = []
     for key, output in outputs.items():
         # A coordinate-wise median cannot be pulled below zero by a minority, unless some clients abstained.
         is_exposed = key not in statistics or (abstaining and output.is_floating_point())
-        if is_exposed and _repair_variance(output, round.sent.get(key), everyone, key):
+        if is_exposed and _repair_variance(output, validated.sent.get(key), everyone, key):
             repaired_keys.append(key)
     if repaired_keys:
         listed = list_some([quote(key) for key in repaired_keys], 3)
-        round.options.warn(
+        validated.options.warn(
             f"Some nodes sent negative values in {listed}, where most send none. Using coordinate-wise medians."
         )
 

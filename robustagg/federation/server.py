@@ -66,7 +66,7 @@ class Aggregator(PicklesByStableName):
         options: The user's options, with their warnings sent to `log`.
         log: The framework's log.
         names: Finds the clients' names.
-        deltas: Tells whether the clients send whole models or deltas.
+        deltas: Tells whether the clients send whole models, or only their changes to the model. See `DeltaDetector`.
         last_round: What happened to each client in the latest training round.
     """
 
@@ -106,16 +106,17 @@ class Aggregator(PicklesByStableName):
         sync_with_audit(self.options, self.log.info)
         participants = self._identify_clients(inputs)
         try:
-            round = self._validate(participants, inputs)
-            if round.options.enforce:
-                result, model, statistics = self._defend(round, inputs.allocate, inputs.number)
+            validated = self._validate(participants, inputs)
+            if validated.options.enforce:
+                result, model, statistics = self._defend(validated, inputs.allocate, inputs.number)
             else:
-                result, model, statistics = watch(round, self._defend, inputs)
+                result, model, statistics = watch(validated, self._defend, inputs)
         except TooFewUpdates as shortage:
             return self._keep_previous_model(shortage, participants, inputs)
         self._observe_result(model, inputs)
-        participants = participants.with_rejections(result.aggregation.rejected).with_idle(round.idle)
-        self._commit(result, participants, round.options, inputs.number)  # Last: a discarded attempt teaches nothing.
+        participants = participants.with_rejections(result.aggregation.rejected).with_idle(validated.idle)
+        # This comes last, so that a discarded attempt teaches nothing.
+        self._commit(result, participants, validated.options, inputs.number)
         metrics = self._report(result.aggregation, participants, inputs)
         return RoundResult(participants.accepted, metrics, model, statistics)
 
@@ -185,24 +186,25 @@ class Aggregator(PicklesByStableName):
         batch = replace(batch, origin={} if sends_deltas else sent, reference=reference)
         return ValidatedRound(participants, batch, sent, idle, options)
 
-    def _defend(self, round: ValidatedRound, allocate: Allocate, number: int) -> Outcome:
+    def _defend(self, validated: ValidatedRound, allocate: Allocate, number: int) -> Outcome:
         """Aggregate a round robustly, and check the result. Raises TooFewUpdates."""
-        outputs = allocate_outputs(round.batch, allocate)
-        round, result = self._aggregate(round, outputs)
-        result = apply_guards(result, outputs, round)
-        round_integers(outputs, round.batch, allocate, number)
-        return Outcome(result, Update(round.batch.layout, outputs), round.batch.statistics)
+        outputs = allocate_outputs(validated.batch, allocate)
+        validated, result = self._aggregate(validated, outputs)
+        result = apply_guards(result, outputs, validated)
+        round_integers(outputs, validated.batch, allocate, number)
+        return Outcome(result, Update(validated.batch.layout, outputs), validated.batch.statistics)
 
-    def _aggregate(self, round: ValidatedRound, outputs: dict[Key, Tensor]) -> tuple[ValidatedRound, BatchResult]:
+    def _aggregate(self, validated: ValidatedRound, outputs: dict[Key, Tensor]) -> tuple[ValidatedRound, BatchResult]:
         """Aggregate into `outputs`, and do it again if some entries prove to be statistics. Raises TooFewUpdates."""
-        options = round.options
-        batch = round.weighted_batch(round.abstaining)
+        options = validated.options
+        batch = validated.weighted_batch(validated.abstaining)
         result = aggregate_batch(batch, outputs, options)
-        check_quorum(round.participants, result.aggregation.rejected, options)
+        check_quorum(validated.participants, result.aggregation.rejected, options)
         if note_dominant_entries(batch, result, options, self._lasting_state, self._note_once, enforce=options.enforce):
-            round = replace(round, batch=with_dominant_as_statistics(round.batch, options, self._lasting_state))
-            result = aggregate_batch(round.weighted_batch(round.abstaining), outputs, options)
-        return round, result
+            batch = with_dominant_as_statistics(validated.batch, options, self._lasting_state)
+            validated = replace(validated, batch=batch)
+            result = aggregate_batch(validated.weighted_batch(validated.abstaining), outputs, options)
+        return validated, result
 
     def _note_once(self, note: str) -> None:
         """Put a warning in the log and in the audit, unless it has been given before."""
@@ -304,7 +306,7 @@ class Aggregator(PicklesByStableName):
             "noted_names": self.names.noted,
             "notes": self._notes,
             "has_seen_model": self._has_seen_model,
-            "deltas": (self.deltas.lead, self.deltas.last_result, self.deltas.caller_adds_result),
+            "deltas": (self.deltas.net_votes, self.deltas.last_result, self.deltas.caller_adds_result),
             "last_round": dataclasses.asdict(self.last_round),
             "counts": self._client_tally.counts,
             "total_influence": self._client_tally.total_influence,

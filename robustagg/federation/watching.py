@@ -26,23 +26,23 @@ Defend = Callable[[ValidatedRound, Allocate, int], Outcome]
 """Aggregates a round robustly, given where to write the model, and the round's number."""
 
 
-def watch(round: ValidatedRound, defend: Defend, inputs: RoundInputs) -> Outcome:
+def watch(validated: ValidatedRound, defend: Defend, inputs: RoundInputs) -> Outcome:
     """Return what the defence would have made of a round, with the weighted mean as the next model.
 
     Raises:
         TooFewUpdates: If no update is usable, or fewer than `min_usable_replies`.
     """
-    batch = replace(round.batch, applied_weights=_claimed_weights(round.participants.results))
+    batch = replace(validated.batch, applied_weights=_claimed_weights(validated.participants.results))
     # The guards' warnings tell of changes to the model, and none is made.
-    round = replace(round, batch=batch, options=replace(round.options, warn=lambda message: None))
+    validated = replace(validated, batch=batch, options=replace(validated.options, warn=lambda message: None))
     try:
-        result = defend(round, allocate_tensor, inputs.number).result
+        result = defend(validated, allocate_tensor, inputs.number).result
     except TooFewUpdates:
-        if not round.options.pre:
+        if not validated.options.pre:
             raise
         # The steps need more clients than the mean does.
-        round = replace(round, options=replace(round.options, pre=()))
-        result = defend(round, allocate_tensor, inputs.number).result
+        validated = replace(validated, options=replace(validated.options, pre=()))
+        result = defend(validated, allocate_tensor, inputs.number).result
     mean = _weighted_mean(batch.without(result.aggregation.rejected), inputs.allocate)
     return Outcome(result, mean, statistics=frozenset())
 

@@ -5,7 +5,6 @@ among n points with at most n coordinates each, however large the model is.
 
 - `measurement.py` chooses a centre and a scale, and measures the Gram matrix from which those points come.
 - `review.py` chooses the precision, and judges afterwards whether the updates must be measured again.
-- `subspace.py` finds the median without a Gram matrix, when there are too many clients for one.
+- `subspace.py` is the *streaming* route, which finds the median without a Gram matrix when there are too many clients.
 - `derivative.py` differentiates the median.
-- `survey.py` lays a round out for reputation.
 """

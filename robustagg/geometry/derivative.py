@@ -75,14 +75,14 @@ def differentiate(passes: Passes, clients: tuple[int, ...], weights: Tensor, gro
 
     bends = shares * projections * inverse_distances
     _probe_v(passes, measurement, bends, afresh=True)
-    passes.write_probe(measurement.plan, measurement.unit)
+    passes.write_probe(measurement.plan, measurement.log2_unit)
 
     bends_by_row = torch.from_numpy(np.append(bends, [0, 0]))
     return Derivative(
         shares=shares,
         bends=measurement.true_influence(bends_by_row).numpy()[:count],
         # Each projection, and the reciprocal of the total, is a length in the measurement's unit.
-        weights=np.ldexp(projections / weiszfeld_total, 2 * measurement.unit),
+        weights=np.ldexp(projections / weiszfeld_total, 2 * measurement.log2_unit),
     )
 
 
@@ -97,7 +97,7 @@ def _shares_of_nearest(weights: np.ndarray, distances: np.ndarray) -> np.ndarray
 def _probe_v(passes: Passes, measurement: Measurement, bends: np.ndarray, afresh: bool) -> float:
     """Make v = g + Σ bends[i] × (update i − z) the last probe, and return what `Passes.probe` returns."""
     coefficients = np.append(bends, [0, 1])  # The last two rows are z and g.
-    row_coefficients = torch.from_numpy(coefficients * measurement.stretch.numpy())
+    row_coefficients = torch.from_numpy(coefficients * measurement.point_scales.numpy())
     return passes.probe(measurement.plan, row_coefficients, afresh)
 
 
@@ -111,9 +111,9 @@ def _solve_for_projections(
         return _solve_in_coordinates(measurement.points().numpy(), shares, inverse_distances, rounding)
 
     # As in `subspace.py`, solve within a subspace, and add the direction in which the resulting v leaves it.
-    stretch = measurement.stretch.numpy()
+    point_scales = measurement.point_scales.numpy()
     gradient_norm = float(measurement.lengths[-1])
-    coordinates = measurement.lengths.new_empty(len(stretch), 0)
+    coordinates = measurement.lengths.new_empty(len(point_scales), 0)
     projections: np.ndarray = np.zeros(len(shares))
     for directions in range(MOST_DIRECTIONS):
         bends = shares * projections * inverse_distances
@@ -122,7 +122,9 @@ def _solve_for_projections(
             break
 
         coordinates, _ = passes.extend(plan, coordinates)
-        solution = _solve_in_coordinates(coordinates.numpy() * stretch[:, None], shares, inverse_distances, rounding)
+        solution = _solve_in_coordinates(
+            coordinates.numpy() * point_scales[:, None], shares, inverse_distances, rounding
+        )
         if solution is None:
             return None
         projections = solution

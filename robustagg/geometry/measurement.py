@@ -51,13 +51,14 @@ class Measurement:
     Attributes:
         plan: How the rows were read, with the centre and the exponents that `measure` chose.
         weights: (rows,). The clients' weights, and 0 for the extra rows, such as the origin.
-        gram: (rows, rows). The inner products of the scaled rows, or None if the plan is streaming.
+        gram: (rows, rows). The inner products of the scaled rows, or None if the plan is *streaming*: with
+            hundreds of clients only the lengths are measured here, and `subspace.py` does the rest.
         row_norms: (rows,). The norms of the scaled rows.
         lengths: (rows,). The norms of the points.
         dimensions: An upper bound on the dimension of the space that the rows span.
-        unit: The points' unit of length is 2**unit.
-        true_lengths: (rows,). Each clamped row's distance from the centre in the updates' own units, and 0 for the
-            other rows. It is None if no row was scaled.
+        log2_unit: The points' unit of length is 2**log2_unit.
+        unclamped_lengths: (rows,). Each clamped row's distance from the centre in the updates' own units, and 0 for
+            the other rows. It is None if no row was scaled.
     """
 
     plan: Plan
@@ -66,11 +67,11 @@ class Measurement:
     row_norms: Tensor
     lengths: Tensor
     dimensions: float
-    unit: int = 0
-    true_lengths: Tensor | None = None
+    log2_unit: int = 0
+    unclamped_lengths: Tensor | None = None
 
     @property
-    def stretch(self) -> Tensor:
+    def point_scales(self) -> Tensor:
         """(rows,). The factor that turns each scaled row into its point.
 
         Coefficients of the points, multiplied by this, are coefficients of the rows, as `Passes` takes them.
@@ -89,22 +90,22 @@ class Measurement:
 
     def true_distance(self, distance: float) -> float:
         """Convert a distance between points to the updates' own units."""
-        return float(times_power_of_two(self.lengths.new_tensor(distance), self.unit))
+        return float(times_power_of_two(self.lengths.new_tensor(distance), self.log2_unit))
 
     def true_distances(self, distances: Tensor) -> Tensor:
         """Convert the points' (rows,) distances from the median to the updates' own units, undoing any clamping."""
-        distances = times_power_of_two(distances, self.unit)
-        if self.true_lengths is None:
+        distances = times_power_of_two(distances, self.log2_unit)
+        if self.unclamped_lengths is None:
             return distances
-        return torch.maximum(distances, self.true_lengths)
+        return torch.maximum(distances, self.unclamped_lengths)
 
     def true_influence(self, coefficients: Tensor) -> Tensor:
         """Convert (rows,) coefficients of the points to those of the updates, which are less where one was clamped."""
-        if self.true_lengths is None:
+        if self.unclamped_lengths is None:
             return coefficients
         # Logarithms keep this ratio of lengths within range.
-        shortening = (self.lengths.log2() + self.unit - self.true_lengths.log2()).exp2()
-        was_shortened = (self.true_lengths > 0) & (self.lengths > 0)
+        shortening = (self.lengths.log2() + self.log2_unit - self.unclamped_lengths.log2()).exp2()
+        was_shortened = (self.unclamped_lengths > 0) & (self.lengths > 0)
         return coefficients * shortening.where(was_shortened, 1)
 
 
@@ -157,7 +158,7 @@ def central_row(passes: Passes, plan: Plan, weights: Tensor, sampled: bool) -> t
     by every column is slow, and no minority can fool it.
 
     Returns:
-        That client's position in `plan.rows`, and the (clients,) L1 distances from the coordinate-wise median. A
+        That client's row, and the (clients,) L1 distances from the coordinate-wise median. A
         distance that would be NaN or inf is huge instead.
     """
     if plan.with_origin:
@@ -170,11 +171,16 @@ def central_row(passes: Passes, plan: Plan, weights: Tensor, sampled: bool) -> t
 
 @torch.inference_mode()
 def lengths_from_origin(passes: Passes, clients: tuple[int, ...]) -> Tensor:
-    """Return each client's distance from the origin. It takes a pass of its own, and the updates must be finite."""
-    plan = Plan((*clients, ORIGIN), torch.float64, streaming=True, centre=len(clients))
-    weights = torch.ones(len(clients), dtype=torch.float64, device="cpu")
-    measurement = measure(passes, plan, weights, guess_centre=False)
+    """Return each client's distance from the origin, in the updates' own units. They must be finite."""
+    measurement = measure_from_origin(passes, clients, torch.float64)
     return measurement.true_distances(measurement.lengths)[:-1]
+
+
+def measure_from_origin(passes: Passes, clients: tuple[int, ...], dtype: torch.dtype) -> Measurement:
+    """Measure the clients' lengths with the origin as the centre, which is the last row. It takes a pass."""
+    plan = Plan((*clients, ORIGIN), dtype, streaming=True, centre=len(clients))
+    weights = torch.ones(len(clients), dtype=torch.float64, device="cpu")
+    return measure(passes, plan, weights, guess_centre=False)
 
 
 def zeros_to_inf(lengths: np.ndarray) -> np.ndarray:
@@ -185,8 +191,8 @@ def zeros_to_inf(lengths: np.ndarray) -> np.ndarray:
 def _products_within_range(passes: Passes, plan: Plan, extreme_rows: list[int]) -> tuple[Plan, Tensor]:
     """Return the plan with whatever exponents its rows need, and `Passes.products` under that plan.
 
-    `extreme_rows` are the positions of rows that are already thought to be out of range. A pass that shows more of them
-    is made again. No row is examined twice, so the loop ends.
+    `extreme_rows` are already thought to be out of range. A pass that shows more of them is made again. No
+    row is examined twice, so the loop ends.
     """
     least_square, largest_square = _SAFE_SQUARES[plan.dtype]
     peaks: dict[int, float] = {}
@@ -216,15 +222,15 @@ def _squared_norms(products: Tensor, plan: Plan) -> Tensor:
 
 
 def _finite_peaks(passes: Passes, plan: Plan, rows: list[int]) -> dict[int, float]:
-    """Return the largest magnitude in each of these rows, by position. Raise if one's update holds NaN or inf."""
+    """Return the largest magnitude in each of these rows, by row. Raise if one's update holds NaN or inf."""
     if not rows:
         return {}
     peaks = dict(zip(rows, passes.peaks(plan, rows).tolist(), strict=True))
 
     # A finite update can have an infinite peak too, if its difference from the centre overflows.
-    suspects = [plan.rows[row] for row, peak in peaks.items() if peak == math.inf]
-    if suspects:
-        non_finite = passes.non_finite(suspects, plan.group)
+    with_infinite_peak = [plan.rows[row] for row, peak in peaks.items() if peak == math.inf]
+    if with_infinite_peak:
+        non_finite = passes.non_finite(with_infinite_peak, plan.group)
         if ORIGIN in non_finite:
             raise ValueError("origin must be finite, but it holds NaN or inf")
         if non_finite:
@@ -249,15 +255,15 @@ def _in_common_unit(measurement: Measurement) -> Measurement:
     typical = weighted_median(log2_lengths, measurement.weights)
     # If most of the weight is at the centre, that median is −inf, and the shortest other row gives the unit.
     shortest = float(log2_lengths[norms > 0].min())
-    unit = round(max(typical, shortest))
+    log2_unit = round(max(typical, shortest))
 
-    too_long = log2_lengths - unit > _LARGEST_LOG2_LENGTH
-    too_short = log2_lengths - unit < -_LARGEST_LOG2_LENGTH
-    lengths = norms * torch.exp2(exponents - unit)
+    too_long = log2_lengths - log2_unit > _LARGEST_LOG2_LENGTH
+    too_short = log2_lengths - log2_unit < -_LARGEST_LOG2_LENGTH
+    lengths = norms * torch.exp2(exponents - log2_unit)
     lengths.masked_fill_(too_long, 2.0**_LARGEST_LOG2_LENGTH)
     lengths.masked_fill_(too_short, 0)
-    true_lengths = torch.where(too_long | too_short, norms * torch.exp2(exponents), 0)
-    return replace(measurement, lengths=lengths, unit=unit, true_lengths=true_lengths)
+    unclamped_lengths = torch.where(too_long | too_short, norms * torch.exp2(exponents), 0)
+    return replace(measurement, lengths=lengths, log2_unit=log2_unit, unclamped_lengths=unclamped_lengths)
 
 
 def _unit_vectors_with(cosines: np.ndarray, rank: int) -> np.ndarray:

@@ -56,8 +56,8 @@ def review_centre(passes: Passes, measurement: Measurement) -> Plan | None:
         return None
 
     assert measurement.gram is not None
-    stretch = measurement.stretch
-    pairwise_squares = squared_distances(measurement.gram * stretch * stretch[:, None])
+    point_scales = measurement.point_scales
+    pairwise_squares = squared_distances(measurement.gram * point_scales * point_scales[:, None])
     # Each client's median squared distance from the others.
     typical_squares = coordinate_median(pairwise_squares, measurement.weights)
     typical_squares = typical_squares.where(measurement.weights > 0, torch.inf)

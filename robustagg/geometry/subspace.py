@@ -39,20 +39,18 @@ class _Gradient(NamedTuple):
         norm: The norm of the gradient, without the clients that coincide with the median.
         outside: The norm of its part outside the subspace.
         coincident_weight: The total weight of the clients that coincide with the median.
-        weiszfeld_total: The sum of the other clients' weights over their distances.
+        weiszfeld_shares: (rows,). The other clients' weights over their distances, scaled to sum to 1.
         rounding: The usual rounding error of the norms.
     """
 
     norm: float
     outside: float
     coincident_weight: float
-    weiszfeld_total: float
+    weiszfeld_shares: Tensor
     rounding: float
 
 
-def solve_streaming(
-    passes: Passes, measurement: Measurement, tol: float | None, max_steps: int | None
-) -> tuple[Median, float | None]:
+def solve_streaming(passes: Passes, measurement: Measurement, tol: float | None, max_steps: int | None) -> Median:
     """Find the geometric median from a measurement that has only the rows' lengths.
 
     Args:
@@ -62,19 +60,17 @@ def solve_streaming(
         max_steps: The most homotopy steps to take, over all the subspaces.
 
     Returns:
-        The median, and a divisor for `Passes.combine`: the last probe over that number is the median's offset from the
-        centre. The divisor is None if the median is a client's own point. The median may not have converged, in which
-        case `review_median` looks for a better plan.
+        The median. It may not have converged, in which case `review_median` looks for a better plan.
     """
     # The parts of the gradient within the subspace and outside it get half of the tolerance each.
     half_tol = None if tol is None else tol / 2
-    stretch = measurement.stretch
+    point_scales = measurement.point_scales
     coordinates = measurement.lengths.new_empty(len(measurement.lengths), 0)
     heights = measurement.lengths
     steps = 0
     start = None
     while True:
-        points = torch.column_stack([coordinates * stretch[:, None], heights])
+        points = torch.column_stack([coordinates * point_scales[:, None], heights])
         steps_left = None if max_steps is None else max_steps - steps
         median = solve_central(WeightedPoints(points, measurement.weights, raised=True), half_tol, steps_left, start)
         steps += median.steps
@@ -86,7 +82,7 @@ def solve_streaming(
             break
 
         coordinates, scaled_heights = _add_direction(passes, measurement, coordinates)
-        heights = scaled_heights * stretch
+        heights = scaled_heights * point_scales
         # Leaving a client's point would take a line search, which costs more than a fresh guess.
         start = None
         if not gradient.coincident_weight:
@@ -98,15 +94,17 @@ def solve_streaming(
         converged = residual <= tol
     median = median._replace(residual=residual, steps=steps, converged=converged)
     if gradient.coincident_weight:
-        return median._replace(margin=gradient.coincident_weight - gradient.norm), None
-    return median._replace(margin=None), gradient.weiszfeld_total
+        return median._replace(margin=gradient.coincident_weight - gradient.norm)
+    return median._replace(margin=None, coefficients=gradient.weiszfeld_shares)
 
 
 def _probe_gradient(passes: Passes, measurement: Measurement, median: Median, afresh: bool) -> _Gradient:
-    """Compute the gradient at the median in one pass, which leaves Σ Weiszfeld weight × point as the last probe."""
+    """Compute the gradient at the median in one pass, by probing the reweighted mean of the points."""
     weiszfeld_weights = (measurement.weights / median.distances).nan_to_num_(nan=0.0, posinf=0.0)
-    # The median lies in the subspace, so this sum and the gradient leave the subspace by the same distance.
-    outside = passes.probe(measurement.plan, weiszfeld_weights * measurement.stretch, afresh)
+    total = float(weiszfeld_weights.sum()) or 1.0
+    shares = weiszfeld_weights / total
+    # The gradient is total × (median − reweighted mean), and the median lies in the subspace.
+    outside = total * passes.probe(measurement.plan, shares * measurement.point_scales, afresh)
 
     coincident_weight = float(measurement.weights[median.distances == 0].sum())
     within = median.residual
@@ -118,7 +116,7 @@ def _probe_gradient(passes: Passes, measurement: Measurement, median: Median, af
         norm=math.hypot(within, outside),
         outside=outside,
         coincident_weight=coincident_weight,
-        weiszfeld_total=float(weiszfeld_weights.sum()),
+        weiszfeld_shares=shares,
         rounding=epsilon * float(weiszfeld_weights @ measurement.lengths),
     )
 

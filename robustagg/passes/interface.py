@@ -4,7 +4,7 @@ import math
 import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -29,8 +29,16 @@ _SORTED_ELEMENTS = 1 << 17
 """The size of a block whose columns are to be sorted."""
 _FLOAT64_IS_FREE = 1 << 16
 """Up to this many numbers in all, float64 takes no longer than float32."""
-_LARGEST_PLAIN_UNIT = 60
+_LARGEST_PLAIN_LOG2_UNIT = 60
 """A smaller power of two can be multiplied into the coefficients without leaving float32's range."""
+
+
+class _Probe(NamedTuple):
+    """A sum that `Passes.probe` has computed, and what it was computed from."""
+
+    plan: Plan
+    coefficients: Tensor
+    vector: Tensor
 
 
 class Passes:
@@ -39,8 +47,7 @@ class Passes:
     What they return is on the CPU. A plan's *row* is centred and scaled as the `Plan` says.
 
     With `pool`, each process holds some of the columns. Every process must then call the same methods in the same
-    order, and a method must call the pool equally often on all of them, whatever columns they hold. The
-    first process relays its calls to the others without keywords, so a round passes the methods' arguments by position.
+    order, and a method must call the pool equally often on all of them, whatever columns they hold.
 
     Args:
         sources: The clients' updates, by the entry's key.
@@ -72,7 +79,7 @@ class Passes:
         self._cached_parts: list[PlainPasses] = []
         self._row_views: dict[Hashable, Sequence[Tensor]] = {}
         # The state of `probe` and `extend`: each group's last probe, the basis, and the direction to add to it next.
-        self._probes: dict[int, Tensor] = {}
+        self._probes: dict[int, _Probe] = {}
         self._basis: np.ndarray = np.empty((0, 0))
         self._direction: np.ndarray = np.empty(0)
 
@@ -110,7 +117,7 @@ class Passes:
         positions = self._pool(totals, "sum").isnan().nonzero()[:, 0].tolist()
         return [rows[position] for position in positions]
 
-    def excuse_infinities(self, clients: Sequence[int]) -> bool:
+    def allow_shared_infinities(self, clients: Sequence[int]) -> bool:
         """Make unbounded statistics of the entries in which most clients hold inf in the same places.
 
         Such entries are buffers, such as an attention mask, unless the origin is finite there or no parameter would be
@@ -189,7 +196,7 @@ class Passes:
         then the probe's length. The probe itself is kept for `extend`, `combine` and `write_probe`.
         """
         probe = _concatenate([part.weighted_sum(coefficients) for part in self._parts(plan)])
-        self._probes[plan.group] = probe
+        self._probes[plan.group] = _Probe(plan, coefficients, probe)
 
         # einsum keeps to this thread. The other threads of torch or BLAS would go on spinning beside the next pass.
         remainder = probe.numpy().copy()
@@ -224,26 +231,26 @@ class Passes:
         squared_heights = torch.stack([part.squared_heights(basis, coordinates) for part, basis in parts]).sum(0)
         return coordinates, self._pool(squared_heights, "sum")
 
-    def combine(self, plan: Plan, coefficients: Tensor | float, unit: int) -> None:
-        """Write centre + 2**unit × Σ coefficient × row to the outputs.
+    def combine(self, plan: Plan, coefficients: Tensor, log2_unit: int) -> None:
+        """Write centre + 2**log2_unit × Σ coefficient × row to the outputs.
 
-        If `coefficients` is a single number, the sum is the last probe divided by that number, which saves a pass.
+        If that very sum was the last probe, it is used again, which saves a pass.
         """
-        if not isinstance(coefficients, Tensor):
-            weighted_sum = self._probes.pop(plan.group).div_(coefficients)
-            for part, offset in self._split_among_parts(plan, weighted_sum):
-                part.write_offset(offset, unit)
+        probe = self._probes.pop(plan.group, None)
+        if probe and probe.plan == plan and probe.coefficients.equal(coefficients):
+            for part, offset in self._split_among_parts(plan, probe.vector):
+                part.write_offset(offset, log2_unit)
             return
 
         for part in self._parts(plan):
-            if abs(unit) < _LARGEST_PLAIN_UNIT:
-                part.combine(coefficients * 2.0**unit)
+            if abs(log2_unit) < _LARGEST_PLAIN_LOG2_UNIT:
+                part.combine(coefficients * 2.0**log2_unit)
             else:
-                part.write_offset(part.weighted_sum(coefficients), unit)
+                part.write_offset(part.weighted_sum(coefficients), log2_unit)
 
-    def write_probe(self, plan: Plan, unit: int) -> None:
-        """Write 2**unit × the last probe to the outputs, without adding the centre."""
-        scaled_probe = times_power_of_two(self._probes.pop(plan.group), unit)
+    def write_probe(self, plan: Plan, log2_unit: int) -> None:
+        """Write 2**log2_unit × the last probe to the outputs, without adding the centre."""
+        scaled_probe = times_power_of_two(self._probes.pop(plan.group).vector, log2_unit)
         for part, vector in self._split_among_parts(plan, scaled_probe):
             outputs = part.columns.outputs
             sizes = [out.numel() for out in outputs]

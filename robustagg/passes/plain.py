@@ -90,8 +90,8 @@ class PlainPasses:
             negated_sum = functools.reduce(torch.add, _partial_sums(-coefficients, block.values))
             self.columns.write(block, centre - negated_sum)
 
-    def write_offset(self, offset: Tensor, unit: int) -> None:
-        """Write centre + 2**unit × offset to the outputs, at any scale. `offset` is a full-length vector."""
+    def write_offset(self, offset: Tensor, log2_unit: int) -> None:
+        """Write centre + 2**log2_unit × offset to the outputs, at any scale. `offset` is a full-length vector."""
         centre_row = slice(self.plan.centre, self.plan.centre + 1)
         centre_sources = [source[centre_row] for source in self.columns.sources]
         centre_columns = Columns(centre_sources, self.columns.outputs, rows=1)
@@ -100,11 +100,11 @@ class PlainPasses:
             centre = block.values[0]
             # This keeps a −0.0, as in `combine`. Unlike −x, 0 − x is +0.0 for both zeros.
             negated_offset = 0 - _slice_for_block(offset, block)
-            values = centre - times_power_of_two(negated_offset, unit)
-            if unit:
+            values = centre - times_power_of_two(negated_offset, log2_unit)
+            if log2_unit:
                 # The scaled offset can overflow although the sum does not. At half the scale it fits.
                 overflowed = values.isinf()
-                halves = centre / 2 - times_power_of_two(negated_offset, unit - 1)
+                halves = centre / 2 - times_power_of_two(negated_offset, log2_unit - 1)
                 values = torch.where(overflowed, halves * 2, values)
                 self._clamp_to_output_range(block, values)
             self.columns.write(block, values)

@@ -23,13 +23,23 @@ These words are used throughout:
     spread       The clients' median distance from their geometric median.
     peak length  The most that the median of the updates' lengths has been, in any round so far.
     path         How the global model has changed between a client's last update and its new one.
-    gap          How far a client's implied progress is from the typical client's: −1 if its loss has not fallen.
+    progress     How far a client's updates imply that its loss has fallen.
+    lead         Its progress minus the typical client's.
+    gap          Its lead on a common scale, on which −1 means that its loss has not fallen.
+    room         How many times the typical progress it could honestly make, since it started with a higher loss.
+    wrong sign   A round in which its update changed as a reversed update would.
+    scales       What the rule has learnt of the whole federation, such as the peak length and the rate of wrong signs.
+    original     Of several clients that sent the same update, the first.
     core         The weighted mean of the updates, each shortened to one spread from the median.
     extra        A client's further weight, for the rest of its update.
     trust        The factor from 0 to 1 on a client's weight.
     influence    A client's share of the step: its weight times its trust, scaled so that the shares sum to 1.
     coefficient  What its update is multiplied by in the step: its influence, plus a counterweight. The
                  counterweights cancel whatever the extra weights would undo of the core.
+    strict       The user's `Reputation(strict=True)`. There is no extra weight, and a distant client is shut out.
+    vouched      The operator has said that this client is honest. It loses weight only if it seems to reverse.
+    verdict      A client's status in a round, with the reason. A "suspect" has clear evidence against it. One that is
+                 "held back" has lost most of its trust on weaker evidence. One that "differs" is merely far out.
     row          A client's place among the usable updates. The origin and the reference follow as further rows.
     position     Its place among those of them that have weight. That is its row, unless some have none.
 """

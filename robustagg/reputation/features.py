@@ -1,8 +1,8 @@
 """What the rule gets to see of a round: the median, and a few numbers for each client.
 
 Up to a few hundred clients, all of this comes from the Gram matrix that was measured for the median, and costs no pass.
-With more clients there is no such matrix, and each question takes a pass or two. So time and memory grow only in
-proportion to the number of clients.
+With more clients there is no such matrix, which is called *streaming*. Each question then takes a pass or two, so time
+and memory grow only in proportion to the number of clients.
 """
 
 from dataclasses import dataclass, replace
@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.geometry.measurement import Measurement, measure
+from robustagg.geometry.measurement import Measurement, measure_from_origin
 from robustagg.geometry.subspace import solve_streaming
-from robustagg.passes import ORIGIN, REFERENCE, Choice, Passes, Plan
+from robustagg.passes import REFERENCE, Choice, Passes
 from robustagg.solver.central import Median, solve_central
 from robustagg.solver.medians import upper_median
 from robustagg.solver.objective import WeightedPoints
@@ -103,7 +103,7 @@ class MeasuredUpdates:
         row_weights = self._by_row(np.arange(len(weights)), weights / weights.sum())
         rows = np.flatnonzero(row_weights)
         median = self._median(torch.from_numpy(row_weights))
-        return RoundFeatures(median, rows, row_weights[rows], self._lengths[rows], self._measurement.unit)
+        return RoundFeatures(median, rows, row_weights[rows], self._lengths[rows], self._measurement.log2_unit)
 
     def sample(self, features: RoundFeatures, seed: int | None, count: int) -> tuple[Choice, np.ndarray]:
         """Return a choice of about `count` random columns, and the updates' values there. See `Passes.sample`."""
@@ -139,22 +139,14 @@ class MeasuredUpdates:
             return None
         return distance
 
-    def locate(self, features: RoundFeatures, coefficients: np.ndarray) -> tuple[Tensor | float, Tensor]:
+    def locate(self, features: RoundFeatures, coefficients: np.ndarray) -> tuple[Tensor, Tensor]:
         """Prepare the result, origin + Σ coefficient × update.
 
         Returns:
             What `Passes.combine` makes the result from, and each row's distance from the result.
         """
         combination = self._with_origin(features, coefficients)
-        if not self._plan.streaming:
-            distances = _row_norms(self._points - combination @ self._points)
-            return self._for_passes(combination), torch.from_numpy(distances)
-
-        length, components = self._project_on(combination)
-        squares = self._measurement.lengths.numpy() ** 2 - 2 * length * components + length**2
-        # The passes have kept the sum that was just projected on. Given a number, `combine` divides that sum by it, and
-        # so needs no further pass.
-        return 1.0, torch.from_numpy(np.sqrt(squares.clip(min=0)))
+        return self._for_passes(combination), torch.from_numpy(self._distances_from(combination))
 
     @cached_property
     def _points(self) -> np.ndarray:
@@ -166,10 +158,9 @@ class MeasuredUpdates:
         if not self._plan.streaming:
             return _row_norms(self._points[: self._origin_row] - self._points[self._origin_row])
 
-        plan = Plan((*self._plan.clients, ORIGIN), self._plan.dtype, streaming=True, centre=self._origin_row)
-        weights = torch.ones(len(plan.clients), dtype=torch.float64, device="cpu")
-        from_origin = measure(self._passes, plan, weights, guess_centre=False)
-        return _times_power_of_two(from_origin.lengths.numpy()[:-1], from_origin.unit - self._measurement.unit)
+        from_origin = measure_from_origin(self._passes, self._plan.clients, self._plan.dtype)
+        exponent = from_origin.log2_unit - self._measurement.log2_unit
+        return _times_power_of_two(from_origin.lengths.numpy()[:-1], exponent)
 
     def _median(self, row_weights: Tensor) -> Median:
         if not self._plan.streaming:
@@ -177,13 +168,20 @@ class MeasuredUpdates:
             return solve_central(points, self._tol, self._max_steps)
 
         measurement = replace(self._measurement, weights=row_weights)
-        median, _ = solve_streaming(self._passes, measurement, self._tol, self._max_steps)
-        return median
+        return solve_streaming(self._passes, measurement, self._tol, self._max_steps)
+
+    def _distances_from(self, combination: np.ndarray) -> np.ndarray:
+        """Return each row's distance from a linear combination of the rows."""
+        if not self._plan.streaming:
+            return _row_norms(self._points - combination @ self._points)
+        length, components = self._project_on(combination)
+        squares = self._measurement.lengths.numpy() ** 2 - 2 * length * components + length**2
+        return np.sqrt(squares.clip(min=0))
 
     def _length_of(self, combination: np.ndarray) -> float:
         """Return the length of a linear combination of the rows."""
         if self._plan.streaming:
-            return self._passes.probe(self._plan, self._for_passes(combination), True)
+            return self._passes.probe(self._plan, self._for_passes(combination), afresh=True)
         return float(np.linalg.norm(combination @ self._points))
 
     def _project_on(self, combination: np.ndarray) -> tuple[float, np.ndarray]:
@@ -192,9 +190,10 @@ class MeasuredUpdates:
         if not self._plan.streaming:
             return length, self._points @ (combination @ self._points / (length or 1))
 
+        # `_length_of` has just computed the combination, and `extend` measures each row along it.
         no_coordinates = self._measurement.lengths.new_empty(len(combination), 0)
         coordinates, _ = self._passes.extend(self._plan, no_coordinates)
-        return length, (coordinates[:, 0] * self._measurement.stretch).numpy()
+        return length, (coordinates[:, 0] * self._measurement.point_scales).numpy()
 
     def _with_origin(self, features: RoundFeatures, coefficients: np.ndarray) -> np.ndarray:
         """Express origin + Σ coefficient × update as a combination of the rows, whose coefficients sum to 1."""
@@ -212,7 +211,7 @@ class MeasuredUpdates:
 
     def _for_passes(self, combination: np.ndarray) -> Tensor:
         """Adjust the coefficients for the passes, which read an extreme row scaled by a power of two."""
-        return torch.from_numpy(combination) * self._measurement.stretch
+        return torch.from_numpy(combination) * self._measurement.point_scales
 
 
 def ramp_down(values: np.ndarray, ramp: tuple[float, float]) -> np.ndarray:

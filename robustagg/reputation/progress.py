@@ -48,9 +48,9 @@ class ProgressResult(NamedTuple):
 @np.errstate(over="ignore")
 def run_progress_test(comparison: Comparison, past: Records, features: RoundFeatures, scales: Scales) -> ProgressResult:
     """Add the last stretch of the model's path to each client's progress. `comparison` is in units of peak length."""
-    peak_in_units = min(scales.peak_length / (scales.unit or 1), _LARGEST_PROGRESS**0.5)
+    relative_peak = min(scales.peak_length / (scales.initial_length or 1), _LARGEST_PROGRESS**0.5)
     is_known = comparison.is_known
-    progress = past.progress + _fall_in_loss(comparison, past.coefficient) * peak_in_units**2
+    progress = past.progress + _fall_in_loss(comparison, past.coefficient) * relative_peak**2
     progress = np.clip(progress, -_LARGEST_PROGRESS, _LARGEST_PROGRESS)
 
     # A client that was away for too long, or is new, keeps its place relative to the others.
@@ -66,12 +66,12 @@ def run_progress_test(comparison: Comparison, past: Records, features: RoundFeat
     # Early on, nobody has made more progress than one step's worth. And where honest clients' aims conflict, their
     # progress differs by more than it amounts to.
     dispersion = _USUAL_LEADS * upper_median(abs(lead), features.peer_weights)
-    scale = max(scales.peak_progress, peak_in_units**2, dispersion)
+    scale = max(scales.peak_progress, relative_peak**2, dispersion)
     gap = lead / (scale or 1)
 
-    lengths = np.minimum(features.true_lengths / (scales.unit or 1), _LARGEST_PROGRESS)
+    lengths = np.minimum(features.true_lengths / (scales.initial_length or 1), _LARGEST_PROGRESS)
     first_length = np.where(past.first_length > 0, past.first_length, lengths)
-    room = _room_to_improve(first_length, peak_in_units, past.similarity)
+    room = _room_to_improve(first_length, relative_peak, past.similarity)
     return ProgressResult(progress, lead, first_length, gap, room, scales)
 
 

@@ -43,7 +43,7 @@ class WeightedMean(NamedTuple):
     """
 
     median: Median
-    row_coefficients: Tensor | float
+    row_coefficients: Tensor
     distances: Tensor
     influence: np.ndarray
     trust: np.ndarray
@@ -78,45 +78,42 @@ def weigh_clients(
         weights: (clients,). The weights that plain averaging would use.
         applied_weights: (clients,). With `enforce=False`, the weights of the plain mean that the model becomes.
     """
-    statistics = state.statistics
-    past = statistics.records_of(ids)
+    past = state.statistics.records_of(ids)
     everyone = updates.features(weights)
-    typical_length = upper_median(everyone.true_lengths, everyone.weights)
-    features, left_out = _without_faulty_majority(state, updates, everyone, past)
+    tested, left_out = _without_faulty_majority(state, updates, everyone, past)
+    tested_ids = _ids_of(tested, ids)
+    sketches = _sketch(state, updates, tested)
+    assessment = _assess(state, updates, tested, tested_ids, past.select(tested.rows), sketches)
 
-    tested_ids = [ids[row] for row in features.rows.tolist()]
-    sketches = statistics.sketches.sketch(partial(updates.sample, features), features.true_lengths)
-    assessment = _assess(state, updates, features, tested_ids, past.select(features.rows), sketches)
-    coefficients = assessment.records.coefficient
-
-    number = statistics.rounds + 1
+    number = state.statistics.rounds + 1
     records = _by_id(tested_ids, assessment.records, number)
-    verdicts = {int(features.rows[position]): verdict for position, verdict in assessment.verdicts.items()}
-    trust = _by_row(features, assessment.records.trust, past.trust)
-    if left_out:
-        rows = np.array(list(left_out))
-        records |= _by_id([ids[row] for row in left_out], _forgive(past.select(rows)), number)
-        verdicts |= {row: RoundVerdict("suspect", reason) for row, reason in left_out.items()}
-        trust[rows] = 0
-
+    records |= _records_of_left_out(list(left_out), ids, past, number)
+    typical_length = upper_median(everyone.true_lengths, everyone.weights)
+    coefficients = assessment.records.coefficient
     learnt = StatisticsUpdate(records, assessment.scales, typical_length, tested_ids, sketches, coefficients)
     if applied_weights is not None:
-        if left_out:
-            # They have no sketches yet, but they too moved the model.
-            sketches = statistics.sketches.sketch(partial(updates.sample, everyone), everyone.true_lengths)
+        # The plain mean includes the clients that were left out, which have no sketches yet.
+        all_sketches = _sketch(state, updates, everyone) if left_out else sketches
         applied = applied_weights[everyone.rows] / applied_weights.sum()
-        learnt = _with_applied_step(learnt, [ids[row] for row in everyone.rows.tolist()], sketches, applied)
-    row_coefficients, distances = updates.locate(features, coefficients)
+        learnt = _with_applied_step(learnt, _ids_of(everyone, ids), all_sketches, applied)
+
+    row_coefficients, distances = updates.locate(tested, coefficients)
+    trust = _by_row(tested, assessment.records.trust, past.trust)
+    trust[list(left_out)] = 0
     return WeightedMean(
-        median=features.median,
+        median=tested.median,
         row_coefficients=row_coefficients,
         distances=distances,
-        influence=_by_row(features, assessment.influence, np.zeros(len(distances))),
+        influence=_by_row(tested, assessment.influence, np.zeros(len(distances))),
         trust=trust,
-        progress_gap=_by_row(features, assessment.progress_gap, np.full(len(ids), np.nan)),
-        verdicts=verdicts,
+        progress_gap=_by_row(tested, assessment.progress_gap, np.full(len(ids), np.nan)),
+        verdicts=_verdicts_by_row(tested, assessment.verdicts, left_out),
         state_update=StateUpdate(learnt, state.overrides.by_client),
     )
+
+
+def _sketch(state: ReputationState, updates: MeasuredUpdates, features: RoundFeatures) -> RoundSketches:
+    return state.statistics.sketches.sketch(partial(updates.sample, features), features.true_lengths)
 
 
 def _with_applied_step(
@@ -212,9 +209,28 @@ def _running_distance(features: RoundFeatures, past: Records) -> np.ndarray:
     return np.where(past.last_round > 0, _DECAY * past.distance + (1 - _DECAY) * distance, distance)
 
 
-def _forgive(past: Records) -> Records:
-    """Move the trust of clients that were left out towards 1, so that no majority stays shut out."""
-    return past._replace(trust=_DECAY * past.trust + (1 - _DECAY))
+def _records_of_left_out(
+    rows: list[int], ids: Sequence[Hashable], past: Records, number: int
+) -> dict[Hashable, StoredRecord]:
+    """Return these clients' records with their trust moved towards 1, so that no majority stays shut out."""
+    if not rows:
+        return {}
+    records = past.select(np.array(rows))
+    forgiven = records._replace(trust=_DECAY * records.trust + (1 - _DECAY))
+    return _by_id([ids[row] for row in rows], forgiven, number)
+
+
+def _verdicts_by_row(
+    tested: RoundFeatures, by_position: dict[int, RoundVerdict], left_out: dict[int, str]
+) -> dict[int, RoundVerdict]:
+    rows = tested.rows.tolist()
+    verdicts = {rows[position]: verdict for position, verdict in by_position.items()}
+    return verdicts | {row: RoundVerdict("suspect", reason) for row, reason in left_out.items()}
+
+
+def _ids_of(features: RoundFeatures, ids: Sequence[Hashable]) -> list[Hashable]:
+    """Return the ids of the clients in `features`, given the id in each row."""
+    return [ids[row] for row in features.rows.tolist()]
 
 
 def _by_id(ids: Sequence[Hashable], records: Records, number: int) -> dict[Hashable, StoredRecord]:

@@ -28,9 +28,9 @@ class Records(NamedTuple):
         last_round: The last round that it took part in, counting from 1. It is 0 for a newcomer.
         flip_log_odds: The sign-flip test's log-odds that it reverses its updates.
         similarity: The running mean of the cosine between its successive updates, or 0 before there are two.
-        progress: How far its updates imply that its loss has fallen, in the square of `Scales.unit`.
+        progress: How far its updates imply that its loss has fallen, over the square of `Scales.initial_length`.
         lead: Its `progress` less the typical client's, as of its last round.
-        first_length: The length of its first update, in `Scales.unit`.
+        first_length: The length of its first update, over `Scales.initial_length`.
         agreement: The running mean of the cosine between its update and the mean of the others'.
         reference_score: The logarithm of the factor that the server's reference puts on its weight.
         distance: The running mean of its distance from the median, in spreads.
@@ -69,15 +69,15 @@ class Scales(NamedTuple):
     """What the rule has learnt about the federation as a whole.
 
     Attributes:
-        unit: The first typical length of an update that was not 0. Progress is a squared length, and is kept in the
-            square of this unit, so that float64 holds it at any scale.
+        initial_length: The first typical length of an update that was not 0. Progress is a squared length, and is kept
+            as a multiple of the square of this one, so that float64 holds it at any scale.
         peak_length: The longest that a typical update has been, in the model's own units.
         progress: The typical client's progress in the last round.
         peak_progress: The most that this has been.
         wrong_sign_rate: How often the clients in good standing fail the sign-flip test.
     """
 
-    unit: float = 0.0
+    initial_length: float = 0.0
     peak_length: float = 0.0
     progress: float = 0.0
     peak_progress: float = 0.0
@@ -142,7 +142,8 @@ class Statistics:
         peak_length = median_high(latest)
         if self.rounds >= _ROUNDS_FOR_A_PEAK:
             peak_length = max(peak_length, self.scales.peak_length)
-        return self.scales._replace(unit=self.scales.unit or typical_length, peak_length=peak_length or typical_length)
+        initial_length = self.scales.initial_length or typical_length
+        return self.scales._replace(initial_length=initial_length, peak_length=peak_length or typical_length)
 
     def apply(self, update: StatisticsUpdate) -> None:
         """Learn from a round."""

@@ -93,7 +93,7 @@ def _read_statistics(state: Mapping[str, Any], version: int) -> Statistics:
     if version < 3:
         records = _from_earlier_rule(columns)
         peak_length = float(state.get("longest", 0)) or min(statistics.usual_length, max([0, *state["lengths"]]))
-        statistics.scales = Scales(unit=peak_length, peak_length=peak_length)
+        statistics.scales = Scales(initial_length=peak_length, peak_length=peak_length)
     else:
         records = Records(**columns)
         statistics.scales = Scales(**{name: float(value) for name, value in state["scales"].items()})

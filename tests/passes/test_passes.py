@@ -90,9 +90,13 @@ def test_passes_on_small_integers_are_exact(n, d, form, dtype):
         torch.testing.assert_close(squared_heights, rows.square().sum(1) - coordinates[:, 0] ** 2)
 
     # Three ways to ask for twice the total: from the probe, with a small unit, and with a unit too large to fold in.
-    for divisor_or_coefficients, unit in [(0.5, 0), (coefficients, 1), (coefficients * 2.0**-69, 70)]:
-        passes.combine(plan, divisor_or_coefficients, unit)
+    for scaled_coefficients, log2_unit in [(coefficients, 1), (coefficients / 2, 2), (coefficients * 2.0**-69, 70)]:
+        passes.combine(plan, scaled_coefficients, log2_unit)
         assert torch.equal(read_outputs().double(), points[2] + 2 * total)
+
+    passes.probe(plan, 3 * coefficients, afresh=True)
+    passes.combine(plan, coefficients, 0)
+    assert torch.equal(read_outputs().double(), points[2] + total), "the probe of another sum must not be used"
 
 
 def test_scaled_rows_missing_entries_and_a_step_that_is_not_centred():

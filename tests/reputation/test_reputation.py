@@ -118,7 +118,7 @@ def test_implied_progress_is_the_fall_in_each_clients_own_loss():
         losses.append(norms(task.optima - task.model) ** 2 / 2)
         task.round()
     state = task.reputation.state_dict()
-    progress = state["records"]["progress"].numpy() * state["scales"]["unit"] ** 2
+    progress = state["records"]["progress"].numpy() * state["scales"]["initial_length"] ** 2
 
     # A step is 0.2 × the slope. Leaving out a client's own noise also leaves out a little of the curvature.
     np.testing.assert_allclose(progress, 0.2 * (losses[0] - losses[-1]), rtol=0.03)
