@@ -53,12 +53,14 @@ def on_twin(strategy: object, name: str, replaced: Mapping[str, object], beneath
         "__reduce_ex__": lambda twin, protocol: (copy.copy, (strategy,)),  # It is copied and pickled as the strategy.
         "__del__": lambda twin: None,  # The strategy's clean-up must not run when the twin goes.
         "_twin_of": strategy_class,
-        name: inspect.getattr_static(bases[0], name),
     }
     for attribute, value in replaced.items():
         members[attribute] = _constant_property(value)
 
     twin_class: Any = _TwinClass(strategy_class.__name__, (first_base, *bases), members)
+    # Only the merged order shows whether an inherited method comes before `beneath` or after it.
+    owner = next(cls for cls in twin_class.__mro__ if cls is not first_base and name in vars(cls))
+    setattr(twin_class, name, vars(owner)[name])
     twin = object.__new__(twin_class)
     object.__setattr__(twin, "__dict__", vars(strategy))
     return getattr(twin, name)

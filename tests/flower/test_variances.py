@@ -43,6 +43,24 @@ def test_a_server_step_leaves_a_variance_positive(optimiser):
     assert result.model["sigma"].min() > 0
 
 
+class InheritsStep(flower.FedAvgM):
+    pass
+
+
+class InheritsStepTwice(InheritsStep):
+    pass
+
+
+@pytest.mark.parametrize("optimiser", [flower.FedAvgM, InheritsStep, InheritsStepTwice])
+def test_flowers_step_is_guarded_wherever_it_is_inherited(optimiser, caplog):
+    """From 1 towards 0.25, a threefold step would end at −1.25."""
+    replies = [{"w": row, "sigma": np.full(3, 0.25, "f4")} for row in near(1, 5)]
+    strategy = RobustStrategy(optimiser(fraction_evaluate=0, server_learning_rate=3))
+    result = on_messages(START | {"sigma": np.ones(3, "f4")}, replies, strategy=strategy)
+    assert result.model["sigma"].tolist() == [0.25] * 3
+    assert "The step of" not in caplog.text  # That would blame the subclass.
+
+
 def test_weights_may_still_change_sign(federate):
     model = federate({"w": np.ones(40, "f4")}, models(near(-1, 4) + near(1, 3))).model
     assert error_in_spreads(model["w"], near(-1, 4) + near(1, 3)) <= 1e-5
