@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from flwr.common import Code, FitRes, Parameters, Status
+from flwr.common import Code, FitRes, Parameters, Status, ndarrays_to_parameters
 
 from robustagg import Reputation, aggregate
 from robustagg.flower import FedGeometricMedian, legacy
@@ -85,6 +85,18 @@ def test_one_client_several_times(reputation):
     if reputation is None:
         others = [flat(trained(MODEL, number)) for number in range(1, 5)]
         np.testing.assert_allclose(flat(to_arrays(result.arrays)), exact_median(others), rtol=1e-5)
+
+
+def test_replies_that_were_built_by_hand_with_one_id(caplog):
+    results = []
+    for number in range(5):
+        parameters = ndarrays_to_parameters([np.full(3, float(number))])
+        results.append((LocalProxy("7", None), FitRes(Status(Code.OK, ""), parameters, 1, {})))
+    parameters, metrics = legacy.FedGeometricMedian().aggregate_fit(1, results, [])
+    assert parameters is None
+    assert metrics["num-rejected"] == 1
+    assert "one of 5 from the same client" in caplog.text
+    assert "give each its own id" in caplog.text
 
 
 def test_raw_bytes_on_the_legacy_api(caplog):
