@@ -3,6 +3,7 @@
 import importlib
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -214,6 +215,29 @@ def test_a_job_carries_none_of_the_code(tmp_path):
     assert config._get_class_path(RobustAggregator(), str(tmp_path)) == "robustagg.nvflare.RobustAggregator"
     (copy,) = tmp_path.rglob("*.py")
     assert "def " not in copy.read_text()
+
+
+def test_a_job_does_not_hide_an_editable_install(tmp_path):
+    """The install is of the real pyproject.toml, with a stand-in for the package."""
+    source = tmp_path / "source"
+    (source / "robustagg").mkdir(parents=True)
+    (source / "robustagg" / "__init__.py").write_text('__version__ = "1.0"')
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(Path(__file__).parents[1] / name, source)
+    build = "from setuptools import build_meta; build_meta.build_editable('..')"
+    subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
+    (wheel,) = tmp_path.glob("*.whl")
+    shutil.unpack_archive(wheel, tmp_path / "installed", "zip")
+
+    config = FedJobConfig("job", 1)
+    config._copied_source_by_dest = {}
+    config._get_class_path(RobustAggregator(), str(tmp_path / "job"))
+    server_code = (
+        "import site, sys; site.addsitedir('installed'); sys.path.insert(0, 'job'); "
+        "from robustagg import __version__; print(__version__)"
+    )
+    process = subprocess.run([sys.executable, "-I", "-S", "-c", server_code], cwd=tmp_path, capture_output=True)
+    assert process.stdout.split() == [b"1.0"], process.stderr
 
 
 def test_a_job_of_version_0_3_runs_the_installed_code(tmp_path, monkeypatch):
