@@ -32,6 +32,8 @@ Warn = Callable[[str], None]
 _unwritten_rounds: Counter[Path] = Counter()
 """The rounds that each folder's trail has missed since its last line. Without a reputation, no object outlasts a call
 of `aggregate` to count them in."""
+_written_folders: set[Path] = set()
+"""The folders whose trail this process has added a line to."""
 
 
 def catch_up(folder: Path, reputation: Reputation, warn: Warn) -> None:
@@ -103,7 +105,7 @@ def _append_round(folder: Path, line: dict[str, Any], entries: Sequence[Entry], 
     line = line | {"nodes": [entry.stored() for entry in entries]}
     try:
         make_folder(folder)
-        trail.append(folder, line, gap=_unwritten_rounds[folder])
+        trail.append(folder, line, gap=_unwritten_rounds[folder], is_resumed=folder not in _written_folders)
     except OSError as error:
         _unwritten_rounds[folder] += 1
         warn(
@@ -112,6 +114,7 @@ def _append_round(folder: Path, line: dict[str, Any], entries: Sequence[Entry], 
         )
         return False
     del _unwritten_rounds[folder]
+    _written_folders.add(folder)
     return True
 
 

@@ -18,7 +18,7 @@ NAME = "rounds.jsonl"
 _BLOCK_BYTES = 65_536
 
 
-def append(folder: Path, content: dict[str, Any], gap: int = 0) -> None:
+def append(folder: Path, content: dict[str, Any], gap: int = 0, is_resumed: bool = False) -> None:
     """Add a round to the trail, with its format, number and time, and wait until it is on the disk.
 
     The number follows on from the last whole line, so a resumed run continues the same history. Rounds that were not
@@ -28,6 +28,7 @@ def append(folder: Path, content: dict[str, Any], gap: int = 0) -> None:
         folder: The audit's folder, which must exist.
         content: The rest of the line. Its "nodes" are a list with an entry for each node.
         gap: How many rounds the caller has failed to write since the last line.
+        is_resumed: Whether an earlier process wrote the last line, so that the caller could not count all of those.
 
     Raises:
         OSError: If the trail cannot be written.
@@ -38,7 +39,10 @@ def append(folder: Path, content: dict[str, Any], gap: int = 0) -> None:
         previous = _last_record(file, path)
         if not previous:
             sync_folder(folder)  # The file may be new.
-        gap = max(gap, _rounds_between(previous, content))
+        gap = max(gap, _rounds_between(previous, content, "reputation_rounds"))
+        if is_resumed:
+            # At other times, a number that is left out is a round in which the server did not train.
+            gap = max(gap, _rounds_between(previous, content, "server_round"))
         header = {"format": FORMAT, "round": previous.get("round", 0) + gap + 1, "time": now()}
         if gap:
             header["gap"] = gap
@@ -151,11 +155,11 @@ def _last_record(file: IO[bytes], path: Path) -> dict[str, Any]:
     return {}
 
 
-def _rounds_between(previous: dict[str, Any], following: dict[str, Any]) -> int:
-    """Return how many rounds the reputation learnt from between two lines. This shows a gap even after a restart."""
-    before = previous.get("reputation_rounds")
-    after = following.get("reputation_rounds")
-    if before is None or after is None:
+def _rounds_between(previous: dict[str, Any], following: dict[str, Any], counter: str) -> int:
+    """Return how many rounds a counter leaves out between two lines. This shows a gap even after a restart."""
+    before = previous.get(counter)
+    after = following.get(counter)
+    if not (isinstance(before, int) and isinstance(after, int)):
         return 0
     return max(after - before - 1, 0)
 

@@ -16,15 +16,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from flwr.common import Code, FitRes, Status, ndarrays_to_parameters
 
 from robustagg import Reputation, aggregate
 from robustagg.audit import decisions, trail
 from robustagg.audit.command import run_audit
 from robustagg.cli import main
+from robustagg.flower import legacy
+from tests.support.federation import LocalProxy
 
 NAMES = ["a", "b", "c", "d", "e"]
 UPDATES = 1 + np.random.default_rng(0).normal(size=(5, 8))
 FORMAT_1 = Path(__file__).with_name("format_1")
+NO_GAP = [(number, None) for number in range(1, 5)]
 SERVER = 49_999
 OPERATOR = 50_000
 SHARED_GROUP = 50_001
@@ -283,6 +287,28 @@ def test_rounds_that_were_not_written_are_marked_as_a_gap(tmp_path, monkeypatch,
     assert [(line["round"], line.get("gap")) for line in trail.read(folder)] == [(1, None), (4, 2), (5, None)]
     assert "gap: 2 rounds could not be written (rounds 2 to 3)" in run_audit(folder)
     assert recorded(folder) == ([("ban", "a")] if reputation else [])
+
+
+@pytest.mark.parametrize("has_reputation", [False, True])
+@pytest.mark.parametrize(
+    ("next_number", "expected"), [(5, [(1, None), (2, None), (5, 2), (6, None)]), (3, NO_GAP), (1, NO_GAP)]
+)
+def test_the_servers_numbers_show_a_gap_after_a_restart(tmp_path, has_reputation, next_number, expected):
+    """Rounds that reached neither the trail nor the saved reputation have left nothing else behind."""
+
+    def serve(folder, numbers):
+        strategy = legacy.FedGeometricMedian(reputation=Reputation() if has_reputation else None, audit=folder)
+        results = []
+        for name, update in zip(NAMES, UPDATES, strict=True):
+            reply = FitRes(Status(Code.OK, ""), ndarrays_to_parameters([update]), 1, {})
+            results.append((LocalProxy(name, None), reply))
+        for number in numbers:
+            strategy.aggregate_fit(number, results, [])
+
+    serve(tmp_path / "first", [1, 2])
+    folder = shutil.copytree(tmp_path / "first", tmp_path / "copy")  # This process has written nothing to the copy.
+    serve(folder, [next_number, next_number + 2])  # A running server that skips a number has lost nothing.
+    assert [(line["round"], line.get("gap")) for line in trail.read(folder)] == expected
 
 
 @pytest.mark.parametrize(
