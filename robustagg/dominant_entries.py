@@ -51,7 +51,7 @@ def note_dominant_entries(
     distances = result.aggregation.distances.numpy()
     keys = []
     for group in result.groups:
-        keys += find_dominant(usable, group, distances, from_zero=options.reputation is not None)
+        keys += find_dominant(usable, group, distances, has_reputation=options.reputation is not None)
     if not keys:
         return False
 

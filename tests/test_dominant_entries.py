@@ -80,6 +80,39 @@ def test_a_reputation_does_as_with_named_statistics_and_says_so_once(tmp_path):
         assert list(result.suspects) == [0]
 
 
+def with_steady_statistic(seed=0):
+    """The layers' step of about 21 is a third of their noise. All clients move sigma alike, by about 67."""
+    generator = np.random.default_rng(seed)
+    updates = []
+    for _ in range(15):
+        update = {key: generator.normal(1, 3, shape) for key, shape in LAYERS.items()}
+        updates.append(update | {"sigma": generator.normal(33, 0.1, 4)})
+    return updates
+
+
+def test_a_reputation_is_not_blinded_by_an_entry_that_all_clients_move_alike(recwarn):
+    updates = with_steady_statistic()
+    aggregate(updates, origin=zeros(LAYERS | {"sigma": (4,)}))
+    assert not recwarn  # A median does not mind where its points lie.
+
+    with pytest.warns(RuntimeWarning, match=f"{DWARF}.*: 'sigma'. .*from now on"):
+        result = aggregate(updates, reputation=Reputation())
+    expected = aggregate(updates, reputation=Reputation(), coordinatewise=["sigma"])
+    np.testing.assert_array_equal(flat(result.value, updates[0]), flat(expected.value, updates[0]))
+
+
+@pytest.mark.parametrize("factor", [0, -1])
+def test_a_minority_cannot_make_an_entry_dwarf_the_rest_by_cancelling_their_step(factor):
+    """The entry stands out, with half the length of the layers."""
+    updates = []
+    for number, update in enumerate(with_steady_statistic()):
+        layers = {key: update[key] * (factor if number < 7 else 1) for key in LAYERS}
+        updates.append(layers | {"sigma": update["sigma"] / 2})
+    reputation = Reputation()
+    aggregate(updates, reputation=reputation)
+    assert not reputation.state_dict()["dominant_entries"]
+
+
 def test_lengths_from_before_they_were_found_are_dropped():
     reputation = Reputation()
     for seed in range(4):

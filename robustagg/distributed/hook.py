@@ -31,7 +31,7 @@ def median_hook(
     """Make DistributedDataParallel take the geometric median of the ranks' gradients, in place of their mean.
 
     Pass it to `register_comm_hook` on every rank. DDP then calls it for each bucket of gradients, and each bucket gets
-    a median of its own.
+    a median of its own. Gradients hold no statistics, so it does not look for entries that dwarf the rest.
 
     A rank abstains on a parameter that its backward pass did not reach, as after `join()` or if the parameter was
     unused. Ranks that hold NaN or inf are left out. But if they are most of the ranks that do not abstain, the

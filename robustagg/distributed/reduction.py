@@ -69,6 +69,9 @@ def all_reduce_median(
     it, with the same arguments apart from the values in `tensor`, and all end with the same bits. A rank whose tensor
     holds NaN or inf is left out of the median, and gets the result like any other.
 
+    The tensor is a single entry, so no statistics are found in it. If you flatten a model, leave out those such as
+    BatchNorm's, whose size can hide what a rank did to the weights.
+
     Args:
         tensor: This rank's update, which is overwritten. It must be dense, and of float16, bfloat16, float32 or
             float64. For a DTensor, pass its `to_local()`.

@@ -1,5 +1,6 @@
 """`aggregate_shards`: each rank holds some of the coordinates of every update, and the ranks pool n × n numbers."""
 
+import math
 import pickle
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
@@ -19,13 +20,14 @@ from robustagg.distributed.dtensors import (
     wrap_dtensors,
 )
 from robustagg.distributed.leader import options_for_rank, run_with_leader
+from robustagg.dominant_entries import note_dominant_entries
 from robustagg.errors import UnusableUpdate
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key, unpack
 from robustagg.inputs.reference import ZERO, is_unchanged, read_reference, unusable
 from robustagg.inputs.screening import screen
 from robustagg.options import Options, shows_options
-from robustagg.pipeline import banned_indices, commit, sync_with_audit
+from robustagg.pipeline import BatchResult, banned_indices, commit, sync_with_audit
 from robustagg.report import Aggregation
 
 
@@ -101,6 +103,10 @@ def aggregate_shards(
         TypeError, ValueError: If an argument is wrong on any rank, if the ranks disagree on the clients, or if no
             update is usable. The error is raised on every rank.
 
+    Warns:
+        RuntimeWarning: On a rank where a few entries dwarf the rest of those that it holds. They stay in the distances,
+            even with `reputation`, until you list them in `coordinatewise`.
+
     Example:
         In a script that `torchrun` starts, where each rank holds 1,000 parameters of each of 20 clients:
 
@@ -126,7 +132,10 @@ def aggregate_shards(
 
     result = run_with_leader(communicator, batch, own_outputs, checked_options, groups)
     broadcast_replicated_keys(batch, outputs, replicated_plain_keys, group)
-    commit(result, checked_options)
+    notes = _notes_on_dominant_entries(batch, result, checked_options, communicator.size)
+    commit(result, checked_options, notes=notes)
+    for note in notes:
+        checked_options.warn(note)
     value = batch.pack(wrap_dtensors(batch, outputs))
     return replace(result.aggregation, value=value)
 
@@ -205,6 +214,24 @@ def _align_groups(
         own_keys = own_keys_by_label.get(label, [])
         groups.append([key for key in own_keys if key not in skipped_keys])
     return groups
+
+
+def _notes_on_dominant_entries(batch: UpdateBatch, result: BatchResult, options: Options, rank_count: int) -> list[str]:
+    """Return a warning if a few of this rank's entries dwarf its others. This sends nothing.
+
+    Nothing is remembered, since ranks that disagree on the statistics could not aggregate together.
+    """
+    distances = result.aggregation.distances
+    if not any(spec and spec.placement for spec in batch.layout.specs.values()):
+        # A part of a DTensor stands for the whole. Plain shards account only for their share of the distances.
+        distances = distances / math.sqrt(rank_count)
+    own_result = result._replace(
+        aggregation=replace(result.aggregation, distances=distances),
+        groups=list(batch.parameters(options.groups).values()),
+    )
+    notes: list[str] = []
+    note_dominant_entries(batch, own_result, options, state=None, warn=notes.append)
+    return notes
 
 
 def _drop_unusable_reference(batch: UpdateBatch, options: Options, summaries: Sequence[_RankSummary]) -> UpdateBatch:

@@ -6,6 +6,10 @@ features. Beside them, a client can do as it likes to the weights and still look
 An entry's *spread* is the clients' median distance from their coordinate-wise median in that entry. Its *energy* is the
 square of that, so that the energies of several entries add up. Both are medians, which a minority cannot move beyond
 the honest clients' own range. They are estimated from a sample of each entry, and not by a pass over the model.
+
+An entry's *step* is the length of that coordinate-wise median, from where the clients started. A reputation goes by
+directions too, so it is also blinded by entries that dwarf the rest in their step, however well the clients agree
+there. A client that reverses everything else then still points the same way as the others.
 """
 
 import math
@@ -65,24 +69,25 @@ class _Measured(NamedTuple):
 
     Attributes:
         energies: (entries,). In the square of `unit`.
+        squared_steps: (entries,). Likewise. They are 0 where it is not known where the clients started.
         are_trained: (entries,). False where most clients agree exactly, as in a frozen layer.
         unit: A length that keeps the squares within range.
     """
 
     energies: np.ndarray
+    squared_steps: np.ndarray
     are_trained: np.ndarray
     unit: float
 
 
-def find_dominant(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray, from_zero: bool) -> list[Key]:
+def find_dominant(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray, has_reputation: bool) -> list[Key]:
     """Return the dominant entries among the parameters that shared a median, in the model's order.
 
     Args:
         batch: The updates, in which those with NaN or inf are rejected.
         keys: The parameters.
         distances: (batch.num_clients,). Each client's distance from the aggregate.
-        from_zero: Whether the updates start from zero in the entries that the origin lacks. Otherwise it is not known
-            where they start.
+        has_reputation: Whether steps count too. The updates then start from zero in the entries that the origin lacks.
     """
     if len(keys) < _FEWEST_ENTRIES or all(map(has_parameter_name, keys)):
         return []
@@ -91,18 +96,21 @@ def find_dominant(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray
     if len(keys) > _MANY_ENTRIES and _is_spread_evenly(batch, keys, distances):
         return []
 
-    keys = [key for key in keys if all(_shape(batch, key))]
+    keys = [key for key in keys if _size_here(batch, key)]
     sizes = np.array([math.prod(_shape(batch, key)) for key in keys])
     if len(keys) < _FEWEST_ENTRIES or sizes.sum() <= _FEWEST_PARAMETERS:
         return []
-    positions = _choose(_measure(batch, keys, from_zero), sizes, _bars(batch, keys))
+    measured = _measure(batch, keys, from_zero=has_reputation)
+    bars = _bars(batch, keys)
+    positions = _choose(measured.energies, measured.are_trained, sizes, bars)
+    if has_reputation and not positions:
+        positions = _choose(measured.squared_steps, measured.are_trained, sizes, bars)
     return [keys[position] for position in sorted(positions)]
 
 
-def _choose(measured: _Measured, sizes: np.ndarray, bars: Sequence[_Bar | None]) -> list[int]:
+def _choose(energies: np.ndarray, are_trained: np.ndarray, sizes: np.ndarray, bars: Sequence[_Bar | None]) -> list[int]:
     """Return the positions of the entries that stand out, if together they clear a bar."""
-    energies = measured.energies
-    trained_sizes = sizes * measured.are_trained
+    trained_sizes = sizes * are_trained
     if np.count_nonzero(energies) < _FEWEST_ENTRIES or not trained_sizes.any():
         return []
     densities = energies / sizes
@@ -131,7 +139,7 @@ def _is_spread_evenly(batch: UpdateBatch, keys: Sequence[Key], distances: np.nda
     That spares reading each entry of a model that has thousands.
     """
     chosen = [keys[position] for position in _sampled_positions(len(keys), _PROBED_ENTRIES)]
-    if not all(all(_shape(batch, key)) for key in chosen):
+    if not all(_size_here(batch, key) for key in chosen):
         return False
     measured = _measure(batch, chosen, from_zero=False)
     # Half of the entries have at least the median energy.
@@ -144,11 +152,10 @@ def _is_spread_evenly(batch: UpdateBatch, keys: Sequence[Key], distances: np.nda
 def _measure(batch: UpdateBatch, keys: Sequence[Key], from_zero: bool) -> _Measured:
     """Estimate the energies of entries that are not empty.
 
-    Where it is known how far the clients moved, a spread counts as at least a part of that. Otherwise a large minority
-    could make any entry's spread vanish, by copying an honest client there. And an entry that all clients move alike,
-    but very far, blinds a reputation just as well.
+    Where it is known how far the clients moved, a spread or a step counts as at least a part of that. Otherwise a large
+    minority could make any entry's spread vanish by copying an honest client there, and its step by standing still.
     """
-    picks = [_pick(position, _shape(batch, key), len(batch.usable_indices)) for position, key in enumerate(keys)]
+    picks = [_pick(batch, key, position) for position, key in enumerate(keys)]
     sources = [[batch.sources[key][index] for index in batch.usable_indices] for key in keys]
     origins = [batch.origin.get(key) for key in keys]
     updates = read_picks(picks, sources, origins, len(batch.usable_indices), np.float64)
@@ -159,20 +166,25 @@ def _measure(batch: UpdateBatch, keys: Sequence[Key], from_zero: bool) -> _Measu
     def over_clients(rows: np.ndarray) -> np.ndarray:
         return coordinate_median(torch.from_numpy(rows), batch.usable_weights).numpy()
 
-    squared_spreads = over_clients(np.add.reduceat((updates - over_clients(updates)) ** 2, starts, axis=1))
-    squared_lengths = over_clients(np.add.reduceat(updates**2, starts, axis=1))
-    squared_lengths *= [from_zero or origin is not None for origin in origins]
-    energies = np.maximum(squared_spreads, _LEAST_SPREAD**2 * squared_lengths)
-    return _Measured(energies, squared_spreads > 0, unit)
+    median = over_clients(updates)
+    squared_spreads = over_clients(np.add.reduceat((updates - median) ** 2, starts, axis=1))
+    has_start = [from_zero or origin is not None for origin in origins]
+    squared_lengths = over_clients(np.add.reduceat(updates**2, starts, axis=1)) * has_start
+    squared_steps = np.add.reduceat(median**2, starts) * has_start
+    least = _LEAST_SPREAD**2 * squared_lengths
+    return _Measured(np.maximum(squared_spreads, least), np.maximum(squared_steps, least), squared_spreads > 0, unit)
 
 
-def _pick(position: int, shape: tuple[int, ...], num_clients: int) -> Pick:
-    size = math.prod(shape)
+def _pick(batch: UpdateBatch, key: Key, position: int) -> Pick:
+    """Return a sample of an entry's values, weighted to stand for the whole entry."""
+    shape = _shape(batch, key)
+    size = _size_here(batch, key)
+    num_clients = len(batch.usable_indices)
     count = _VECTOR_COLUMNS if _is_vector(shape) else _MATRIX_COLUMNS
     if num_clients > _CLIENTS_AT_FULL_SAMPLE:
         count = max(count * _CLIENTS_AT_FULL_SAMPLE // num_clients, _FEWEST_COLUMNS)
     columns = _sampled_positions(size, min(count, size))
-    return Pick(position, columns, weight=math.sqrt(size / len(columns)))
+    return Pick(position, columns, weight=math.sqrt(math.prod(shape) / len(columns)))
 
 
 @lru_cache(maxsize=256)
@@ -191,7 +203,7 @@ def _bars(batch: UpdateBatch, keys: Sequence[Key]) -> list[_Bar | None]:
             bars.append(None)
         elif position in biases:
             bars.append(_BIAS)
-        elif _is_vector(spec.shape) and spec.size > 1:
+        elif _is_vector(shapes[position]) and math.prod(shapes[position]) > 1:
             bars.append(_VECTOR)
         else:
             bars.append(_MATRIX_OR_SCALAR)
@@ -218,6 +230,15 @@ def _is_vector(shape: tuple[int, ...]) -> bool:
 
 
 def _shape(batch: UpdateBatch, key: Key) -> tuple[int, ...]:
+    """Return the shape of the whole entry, even if this process holds only a part of a DTensor."""
     spec = batch.layout.specs[key]
     assert spec is not None
+    if spec.placement:
+        return spec.placement.shape
     return spec.shape
+
+
+def _size_here(batch: UpdateBatch, key: Key) -> int:
+    spec = batch.layout.specs[key]
+    assert spec is not None
+    return spec.size

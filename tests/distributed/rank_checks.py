@@ -6,6 +6,7 @@ and adds that name to FOLDER/RANK.txt once it has passed. They share one process
 
 import sys
 import threading
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,7 +19,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import DTensor
+from torch.distributed.tensor import DTensor, Shard
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
@@ -236,6 +237,34 @@ def check_fsdp_state_dicts(rank, size):
         models[0].load_state_dict(result.value)
         loaded = {key: full_tensor(tensor) for key, tensor in models[0].state_dict().items()}
         assert_close(loaded, dict(expected.value))
+
+
+def check_entries_that_dwarf_the_rest(rank, size):
+    """With equal noise in every value, the ratio of two spreads is the root of the ratio of their sizes."""
+    mesh = init_device_mesh("cpu", (size,))
+
+    def by_hand(key, value):
+        return value.tensor_split(size)[rank]
+
+    def as_fsdp_does(key, value):
+        if key == "sigma":
+            return value  # A buffer, which every rank holds whole.
+        return DTensor.from_local(by_hand(key, value), mesh, [Shard(0)])
+
+    def shards(split, lead):
+        models = []
+        for row in random_updates(7, 4064) - 5:
+            model = {"a": row[:2000].view(40, 50), "b": row[2000:4000].view(40, 50)}
+            model["sigma"] = row[4000:] * lead * (4000 / 64) ** 0.5
+            models.append({key: split(key, value) for key, value in model.items()})
+        return models
+
+    for split in (by_hand, as_fsdp_does):
+        with pytest.warns(RuntimeWarning, match="dwarf the rest.*'sigma'.*coordinatewise"):
+            aggregate_shards(shards(split, lead=4))
+        with warnings.catch_warnings(action="error"):
+            aggregate_shards(shards(split, lead=4), coordinatewise=["sigma"])
+            aggregate_shards(shards(split, lead=1.3))
 
 
 def check_an_attention_mask_that_is_alone_on_its_rank(rank, size):
