@@ -177,6 +177,7 @@ def many_layers(count):
         (LAYERS | {"per channel": (1, 16, 1, 1)}, {"per channel": 30}),
         (many_layers(10) | {"x": (8,), "y": (8,), "z": (8,)}, {"x": 20, "y": 200, "z": 2000}),
         (many_layers(200) | {"x": (8,)}, {"x": 1000}),
+        ({f"{key}.weight": shape for key, shape in LAYERS.items()} | {"x": (8,)}, {"x": 30}),
     ],
 )
 @pytest.mark.parametrize("unit", [1e-200, 1, 1e200])

@@ -95,6 +95,8 @@ def find_dominant(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray
         return []
     if len(keys) > _MANY_ENTRIES and _is_spread_evenly(batch, keys, distances):
         return []
+    if _are_unknown_entries_small(batch, keys, distances, has_reputation):
+        return []
 
     keys = [key for key in keys if _size_here(batch, key)]
     sizes = np.array([math.prod(_shape(batch, key)) for key in keys])
@@ -144,8 +146,25 @@ def _is_spread_evenly(batch: UpdateBatch, keys: Sequence[Key], distances: np.nda
     measured = _measure(batch, chosen, from_zero=False)
     # Half of the entries have at least the median energy.
     least_spread = math.sqrt(np.median(measured.energies) * len(keys) / 2) * measured.unit
-    spread = upper_median(distances[list(batch.usable_indices)], batch.usable_weights.numpy())
-    return _VECTOR.lead * least_spread > spread
+    return _VECTOR.lead * least_spread > _whole_spread(batch, distances)
+
+
+def _are_unknown_entries_small(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray, from_zero: bool) -> bool:
+    """Return whether only a few entries lack a parameter's name, and those are far too small to clear a bar.
+
+    That spares reading the others, as in a transformer with one table of positions.
+    """
+    unknown = [key for key in keys if not has_parameter_name(key) and _size_here(batch, key)]
+    is_only_group = len(keys) == len(batch.sources.keys() - batch.statistics)  # The distances are over all groups.
+    if not (is_only_group and 0 < 2 * len(unknown) < len(keys)):
+        return False
+    measured = _measure(batch, unknown, from_zero)
+    length = math.sqrt(measured.energies.sum() + measured.squared_steps.sum()) * measured.unit
+    return length < _LEAST_SPREAD * _whole_spread(batch, distances)
+
+
+def _whole_spread(batch: UpdateBatch, distances: np.ndarray) -> float:
+    return upper_median(distances[list(batch.usable_indices)], batch.usable_weights.numpy())
 
 
 @np.errstate(all="ignore")
