@@ -187,7 +187,7 @@ def _choose_verdict(record: _Record, override: str | None, lag: Lag | None, mode
     """Return the first verdict whose rule applies."""
     if override == "ban":
         return "banned"
-    if _is_ongoing(record.flagged) or _has_not_recovered(record):
+    if _is_ongoing(record.flagged) or _is_held_back_with_rising_loss(record):
         return "misbehaves"
     if _is_held_back(record):
         return "held-back"
@@ -211,18 +211,17 @@ def _choose_verdict(record: _Record, override: str | None, lag: Lag | None, mode
     return "fine"
 
 
-def _has_not_recovered(record: _Record) -> bool:
-    """Return whether a node kept being flagged, has been held back ever since, and implies that its loss has risen.
+def _is_held_back_with_rising_loss(record: _Record) -> bool:
+    """Return whether a node has been held back for long, and its updates imply that its loss has risen.
 
-    The sign-flip test needs a model that moves. Once that stalls, as it does when nothing stops a reverser, the
-    reverser is only held back, although it has not changed.
+    The sign-flip test needs a model that moves, so where the steps are small a reverser may only ever be held back.
+    Time alone does not tell it from an honest node with unusual data, which can be held back for just as long.
     """
     progress = _latest(record.series.progress)
     if progress is None or progress >= LOSS_HAS_RISEN:
         return False
     is_distrusted = record.flagged | record.held_back
-    latest_stretch = np.logical_and.accumulate(is_distrusted[::-1])[::-1]
-    return bool(record.flagged[latest_stretch].sum() >= _ENOUGH_OF_LATEST)
+    return _is_held_back(record) and bool(is_distrusted[-_STREAK_ROUNDS:].sum() >= _OFTEN_ROUNDS)
 
 
 def _is_held_back(record: _Record) -> bool:
@@ -277,8 +276,9 @@ def _describe_evidence(verdict: Verdict, record: _Record) -> str:
         if len(rounds) == 0:
             return f"has never replied{since}"
         return f"last replied in round {rounds[-1]:,.0f}"
-    if verdict == "misbehaves" and _has_not_recovered(record) and record.held_back[-1]:
-        return f"flagged in {_describe_frequency(record.flagged, rounds, since)}, and held back ever since"
+    if verdict == "misbehaves" and not _is_ongoing(record.flagged):
+        frequency = _describe_frequency(record.held_back | record.flagged, rounds, since)
+        return f"held back or flagged in {frequency}, and its updates imply that its loss has risen"
     if record.flagged.any():
         return f"flagged in {_describe_frequency(record.flagged, rounds, since)}"
     return f"never flagged{since}"
@@ -295,6 +295,8 @@ def _describe_frequency(happened: np.ndarray, rounds: np.ndarray, since: str) ->
 
 def _statuses_that_explain(verdict: Verdict, record: _Record, influence: float | None) -> tuple[int, ...]:
     """Return the statuses of the rounds whose reasons can explain the verdict."""
+    if verdict == "misbehaves" and not record.flagged.any():
+        return (HELD_BACK,)
     if verdict in ("misbehaves", "misbehaved", "banned"):
         return (REJECTED, SUSPECT)
     if verdict == "unclear" and _in_any_latest(record.flagged, 1):

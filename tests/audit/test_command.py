@@ -61,13 +61,20 @@ def test_a_verdict_rests_on_many_or_recent_rounds(tmp_path, audit, story, verdic
     [
         ("ohhsss" + "h" * 30, -1.8, "misbehaves"),
         ("ohhsss" + "h" * 30, -0.9, "held back"),
-        ("ohhhss" + "h" * 30, -1.8, "held back"),
-        ("sssooo" + "h" * 30, -1.8, "held back"),
+        ("o" * 7 + "h" * 8, -2.1, "misbehaves"),
+        ("o" * 7 + "hhhohhhh", -2.1, "misbehaves"),
+        ("o" * 90 + "ssshhh", -1.8, "misbehaves"),
+        ("ohhhh", -1.8, "held back"),
+        ("ohhsh" + "h" * 5, -1.1, "held back"),
+        ("h" * 10 + "o" * 5, -1.8, "fine"),
     ],
 )
-def test_a_flagged_node_misbehaves_until_it_recovers(tmp_path, audit, story, progress_gap, verdict):
+def test_a_node_misbehaves_if_it_is_long_held_back_and_its_loss_has_risen(
+    tmp_path, audit, story, progress_gap, verdict
+):
     write_trail(tmp_path, {"site": story}, lambda *_: {"progress_gap": progress_gap})
-    assert row(audit(), "site")["verdict"] == verdict
+    text = audit("--check", status=3 if verdict == "misbehaves" else 0)
+    assert row(text, "site")["verdict"] == verdict
 
 
 def test_those_that_need_attention_come_first_with_their_figures(tmp_path, audit):

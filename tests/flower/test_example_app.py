@@ -86,3 +86,14 @@ def test_a_watched_rehearsal_finds_the_reverser(run_app, tmp_path, capsys):
     audit = json.loads(capsys.readouterr().out)
     assert audit["enforced"] is False
     assert [node["name"] for node in audit["nodes"] if node["verdict"] == "misbehaves"] == ["site-0"]
+
+
+def test_check_finds_a_reverser_whose_steps_are_small(run_app, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("digits_app.task.LOCAL_STEPS", 3)
+    parts = {"reversing-site": "site-0", "mislabelled-site": "site-1", "turned-site": "site-2"}
+    run_app(parts | {"num-server-rounds": 15, "audit": str(tmp_path)})
+    capsys.readouterr()
+    assert main(["audit", str(tmp_path), "--json", "--check"]) == 3
+    (misbehaving,) = [node for node in json.loads(capsys.readouterr().out)["nodes"] if node["verdict"] == "misbehaves"]
+    assert misbehaving["name"] == "site-0"
+    assert misbehaving["why"].startswith(("sends updates", "has lately sent"))

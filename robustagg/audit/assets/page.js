@@ -61,7 +61,8 @@ const VERDICTS = {
 
 function explainMisbehaving() {
   let text =
-    "Flagged in many rounds, or in most of its latest. That can be an attack or a fault, so ask whoever runs it.";
+    "It keeps being flagged, or has long been held back while its updates imply a rising loss. That can be an " +
+    "attack or a fault, so ask whoever runs it.";
   if (data.reputation) text += " A ban leaves it out until you pardon it.";
   if (data.reputation === "strict") text += " Strict reputation also flags honest nodes that differ a lot.";
   return text;
