@@ -171,17 +171,22 @@ class ClientTally:
             self.last_reasons.pop(label, None)
 
     def _most_troubled_first(self) -> list[str]:
-        def severity(label: str) -> tuple[int, int]:
+        """Sort by the table's own columns. Verdicts are the audit's job, since they need each round's history."""
+
+        def severity(label: str) -> tuple[int, int, float]:
             counts = self.counts[label]
-            return counts["rejected"] + counts["suspect"], counts["idle"] + counts["no reply"]
+            # A client that is only held back has no trouble to count, but its share shows it.
+            return counts["rejected"] + counts["suspect"], counts["idle"] + counts["no reply"], -self._mean_share(label)
 
         return sorted(self.counts, key=severity, reverse=True)
 
     def _table_row(self, label: str) -> list[str]:
         counts = self.counts[label]
         cells = [str(counts[column]) for column in ("rounds", *_TROUBLES)]
-        mean_share = self.total_influence.get(label, 0.0) / max(counts["rounds"], 1)
-        return [label, *cells, f"{mean_share:.1%}", self.last_reasons.get(label, "")]
+        return [label, *cells, f"{self._mean_share(label):.1%}", self.last_reasons.get(label, "")]
+
+    def _mean_share(self, label: str) -> float:
+        return self.total_influence.get(label, 0.0) / max(self.counts[label]["rounds"], 1)
 
 
 def warn_of_small_sample(log: ServerLog, num_sampled: int, num_clients: int, remedy: str) -> None:

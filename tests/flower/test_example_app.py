@@ -3,6 +3,7 @@
 import functools
 import importlib
 import json
+import re
 import tomllib
 from pathlib import Path
 from types import SimpleNamespace
@@ -88,7 +89,7 @@ def test_a_watched_rehearsal_finds_the_reverser(run_app, tmp_path, capsys):
     assert [node["name"] for node in audit["nodes"] if node["verdict"] == "misbehaves"] == ["site-0"]
 
 
-def test_check_finds_a_reverser_whose_steps_are_small(run_app, tmp_path, monkeypatch, capsys):
+def test_check_finds_a_reverser_whose_steps_are_small(run_app, tmp_path, monkeypatch, capsys, caplog):
     monkeypatch.setattr("digits_app.task.LOCAL_STEPS", 3)
     parts = {"reversing-site": "site-0", "mislabelled-site": "site-1", "turned-site": "site-2"}
     run_app(parts | {"num-server-rounds": 15, "audit": str(tmp_path)})
@@ -97,3 +98,5 @@ def test_check_finds_a_reverser_whose_steps_are_small(run_app, tmp_path, monkeyp
     (misbehaving,) = [node for node in json.loads(capsys.readouterr().out)["nodes"] if node["verdict"] == "misbehaves"]
     assert misbehaving["name"] == "site-0"
     assert misbehaving["why"].startswith(("sends updates", "has lately sent"))
+    _, _, closing_table = caplog.text.partition("the most troubled first")
+    assert re.findall(r"site-\d", closing_table)[0] == "site-0"
