@@ -34,6 +34,7 @@ def test_the_demo(tmp_path, capfd):
 
     verdicts = dict(re.findall(r"^(\w+) +(misbehaves|differs) ", printed, re.MULTILINE))
     assert verdicts == {"Willow": "misbehaves", "Rowan": "misbehaves", "Oak": "differs"}
+    assert re.search(r"^Oak: stood apart in \d+ of 15 rounds", printed, re.MULTILINE)
     assert "Oak" in (tmp_path / "demo-audit" / "report.html").read_text("utf-8")
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
     assert set(psutil.Process().children(recursive=True)) <= children_before

@@ -156,7 +156,10 @@ def _format_section(heading: str, lines: Sequence[str]) -> str:
 
 def _format_legend(summary: Summary) -> str:
     verdicts = {finding.verdict for finding in summary.findings}
-    lines = ["Flagged: rounds as suspect or rejected, of those it answered. Influence: lately; 100% is its fair share."]
+    lines = [
+        "Flagged: the rounds in which it was a suspect or was rejected, of those that it answered.",
+        "Influence: the mean of its last ten rounds; 100% is its fair share.",
+    ]
     if any(finding.progress is not None for finding in summary.findings):
         lines.append("Progress: the fall in its loss that its updates imply; 100% is typical, and below 0% it rose.")
     if "held-back" in verdicts:

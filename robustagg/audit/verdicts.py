@@ -142,6 +142,7 @@ class _Record:
         self.flagged = np.isin(self.answered.status, (REJECTED, SUSPECT))  # For each round that it answered.
         self.differed = self.answered.status == DIFFERS  # Likewise.
         self.held_back = self.answered.status == HELD_BACK  # Likewise.
+        self.distrusted = self.flagged | self.held_back  # Likewise.
         self.influence = _known(self.series.influence)[-_INFLUENCE_ROUNDS:]
 
 
@@ -220,13 +221,12 @@ def _is_held_back_with_rising_loss(record: _Record) -> bool:
     progress = _latest(record.series.progress)
     if progress is None or progress >= LOSS_HAS_RISEN:
         return False
-    is_distrusted = record.flagged | record.held_back
-    return _is_held_back(record) and bool(is_distrusted[-_STREAK_ROUNDS:].sum() >= _OFTEN_ROUNDS)
+    return _is_held_back(record) and bool(record.distrusted[-_STREAK_ROUNDS:].sum() >= _OFTEN_ROUNDS)
 
 
 def _is_held_back(record: _Record) -> bool:
     """A node near the threshold is a suspect in some rounds and held back in others, so the two count together."""
-    return _in_any_latest(record.held_back, _LATEST_ROUNDS) and _is_ongoing(record.held_back | record.flagged)
+    return _in_any_latest(record.held_back, _LATEST_ROUNDS) and _is_ongoing(record.distrusted)
 
 
 def _is_idle(record: _Record) -> bool:
@@ -236,7 +236,7 @@ def _is_idle(record: _Record) -> bool:
 
 
 def _is_in_doubt_just_now(record: _Record) -> bool:
-    if _in_any_latest(record.flagged | record.held_back, 1) or _in_any_latest(record.no_reply, 1):
+    if _in_any_latest(record.distrusted, 1) or _in_any_latest(record.no_reply, 1):
         return True
     if len(record.influence) == 0:
         return True
@@ -265,9 +265,10 @@ def _describe_evidence(verdict: Verdict, record: _Record) -> str:
     rounds = record.answered.round
 
     if verdict in ("differs", "poor-metrics") and record.differed.any():
-        return f"stood apart in {_describe_frequency(record.differed, rounds, since)}"
-    if verdict in ("held-back", "unclear") and _in_any_latest(record.held_back, _STREAK_ROUNDS):
-        return f"in doubt or flagged in {_describe_frequency(record.held_back | record.flagged, rounds, since)}"
+        stood_apart = f"stood apart in {_describe_frequency(record.differed, rounds, since)}"
+        if record.held_back.any():
+            return f"{stood_apart}; {_describe_flags(record, since)}"
+        return stood_apart
     if verdict == "idle":
         return "has not trained lately"
     if verdict == "unclear" and len(record.influence) == 0:
@@ -276,9 +277,18 @@ def _describe_evidence(verdict: Verdict, record: _Record) -> str:
         if len(rounds) == 0:
             return f"has never replied{since}"
         return f"last replied in round {rounds[-1]:,.0f}"
-    if verdict == "misbehaves" and not _is_ongoing(record.flagged):
-        frequency = _describe_frequency(record.held_back | record.flagged, rounds, since)
-        return f"held back or flagged in {frequency}, and its updates imply that its loss has risen"
+    if verdict == "misbehaves" and _is_ongoing(record.flagged):
+        return f"flagged in {_describe_frequency(record.flagged, rounds, since)}"
+    if verdict == "misbehaves":
+        return f"{_describe_flags(record, since)}, and its updates imply that its loss has risen"
+    return _describe_flags(record, since)
+
+
+def _describe_flags(record: _Record, since: str) -> str:
+    """Say how often a node was flagged or held back. That cost it influence, even if it is trusted again."""
+    rounds = record.answered.round
+    if record.held_back.any():
+        return f"held back or flagged in {_describe_frequency(record.distrusted, rounds, since)}"
     if record.flagged.any():
         return f"flagged in {_describe_frequency(record.flagged, rounds, since)}"
     return f"never flagged{since}"

@@ -13,7 +13,7 @@ import pytest
 
 from robustagg import Reputation, aggregate
 from robustagg.audit import decisions, trail
-from tests.support.trails import row, write_trail
+from tests.support.trails import page_data, row, write_trail
 
 
 def waiting_decisions(folder):
@@ -75,6 +75,14 @@ def test_a_node_misbehaves_if_it_is_long_held_back_and_its_loss_has_risen(
     write_trail(tmp_path, {"site": story}, lambda *_: {"progress_gap": progress_gap})
     text = audit("--check", status=3 if verdict == "misbehaves" else 0)
     assert row(text, "site")["verdict"] == verdict
+
+
+@pytest.mark.parametrize("ending", ["ddddd", "ooooo"])
+def test_the_page_says_that_a_trusted_node_was_held_back_earlier(tmp_path, audit, ending):
+    write_trail(tmp_path, {"site": "ohhshhhhhh" + ending})
+    audit()
+    (node,) = page_data(tmp_path)["nodes"]
+    assert "held back or flagged in 9 of 15 rounds, last in round 10" in node["evidence"]
 
 
 def test_those_that_need_attention_come_first_with_their_figures(tmp_path, audit):

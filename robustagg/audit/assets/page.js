@@ -151,8 +151,8 @@ function cardReason(node) {
 
 function cardEvidence(node) {
   let text = asSentence(node.evidence);
-  const gets = data.watching ? "If enforced, it would get" : "Gets";
-  if (node.cells.influence !== "-") text += ` ${gets} ${node.cells.influence} of its fair share.`;
+  const gets = data.watching ? "If enforced, it would have averaged" : "It averaged";
+  if (node.cells.influence !== "-") text += ` ${gets} ${node.cells.influence} of its fair share lately.`;
   return html("p", { class: "quiet" }, text);
 }
 

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from robustagg.audit.command import run_audit
+from robustagg.audit.command import make_audit
 from robustagg.experiments.demo.client import (
     BEHAVIOURS,
     NOISY_SITE,
@@ -52,7 +52,16 @@ def run_demo(rounds: int, plot: Path) -> None:
     print(f"\nSaved {plot}")
     behaviours = [*BEHAVIOURS.items(), ("the others", "honest")]
     print(f"\nWhat the sites did\n{align(behaviours)}")
-    print(f"\nWhat the server saw: robustagg audit {audit_folder}\n{run_audit(audit_folder)}")
+    _print_audit(audit_folder)
+
+
+def _print_audit(folder: Path) -> None:
+    """Print the audit, and the unusual site's whole record: the table shows only how it stands at the end."""
+    audit = make_audit(folder)
+    print(f"\nWhat the server saw: robustagg audit {folder}\n{audit.as_text()}")
+    evidence = {finding.node.name: finding.evidence for finding in audit.summary.findings}
+    print("\nAn honest site with unusual data can be held back until the model starts to fit its data.")
+    print(f"{UNUSUAL_SITE}: {evidence[UNUSUAL_SITE]}.")
 
 
 def _simulate(rounds: int, audit_folder: Path) -> dict[str, Any]:
