@@ -95,7 +95,9 @@ function expandableList(items, drawItem, initialCount) {
 
 /** Draw a command line, with a button that copies it. */
 function copyableCommand(command) {
-  const code = html("code", {}, command);
+  // Each word is a box of its own, or a narrow screen would break the line between "--" and "ban".
+  const words = command.split(/( )/).map((word) => (word === " " ? word : html("span", {}, word)));
+  const code = html("code", {}, words);
   const button = html("button", { onclick: copy }, "Copy");
 
   async function copy() {
