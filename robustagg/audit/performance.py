@@ -15,7 +15,8 @@ from robustagg.audit.history import Curve, Node
 from robustagg.audit.site_metrics import kind_of
 from robustagg.text import printable
 
-Course = Literal["caught up", "improving", "trailing", "too early", "stalled", "no better"]
+Course = Literal["caught up", "improving", "trailing", "too early", "stalled", "no better", "not the worst"]
+_NOT_IMPROVING: tuple[Course, ...] = ("stalled", "no better")
 
 _LOW_ACCURACY = 0.8
 _HIGH_LOSS = 2
@@ -40,6 +41,10 @@ _READINGS: dict[Course, str] = {
     "too early": "It is too early to tell wrong labels from unusual data, which a model is slow to learn.",
     "stalled": "It has stopped improving: its labels may be wrong, or the model serves it badly.",
     "no better": "It is no better than at the start, which suggests wrong labels, or data that the model ignores.",
+    "not the worst": (
+        "Another node does worse still, and may be harming the model. So this one's data may merely differ. "
+        "Decide about the other first, and then look again."
+    ),
 }
 
 
@@ -112,6 +117,11 @@ def find_lags(nodes: Collection[Node], name: str) -> dict[str, Lag]:
         lag = _find_lag(name, node.curve(name), typical)
         if lag is not None:
             lags[node.name] = lag
+
+    # Wrong labels keep their weight, and the harm that they do falls hardest on sites with unusual data.
+    stuck = [node for node in nodes if node.name in lags and lags[node.name].course in _NOT_IMPROVING]
+    for node_name in _clearly_above_the_worst(stuck, name, typical):
+        lags[node_name] = lags[node_name]._replace(course="not the worst")
     return lags
 
 
@@ -139,7 +149,7 @@ def _find_lag(name: str, own: Curve, typical: Curve) -> Lag | None:
     if len(own.rounds) < _FEWEST_REPORTS:
         return None
     others = typical.values[np.searchsorted(typical.rounds, own.rounds)]
-    notable = _NOTABLE * abs(typical.values).max()
+    notable = _notable_difference(typical)
     if kind_of(name) == "accuracy":
         goodness = own.values
         is_behind = (own.values < _LOW_ACCURACY * others) & (others - own.values > notable)
@@ -151,7 +161,7 @@ def _find_lag(name: str, own: Curve, typical: Curve) -> Lag | None:
     if is_behind_lately.sum() >= _FEWEST_REPORTS:
         figures = f"{format_metric(own.values[-1])}, where a typical node has {format_metric(others[-1])}"
         course = _course(goodness, notable)
-        if course in ("stalled", "no better") and _is_within_reach(name, own.values, others):
+        if course in _NOT_IMPROVING and _is_within_reach(name, own.values, others):
             course = "trailing"
         return Lag(course, f"reports a far worse {printable(name)} than the others: {figures}", is_current=True)
     if is_behind.sum() >= _LATEST_REPORTS and not is_behind[-1]:
@@ -159,6 +169,24 @@ def _find_lag(name: str, own: Curve, typical: Curve) -> Lag | None:
         when = f"in {is_behind.sum():,} of the rounds {first:,.0f} to {last:,.0f}"
         return Lag("caught up", f"reported a far worse {printable(name)} than the others {when}")
     return _find_steady_gap(name, own.values, others, notable)
+
+
+def _notable_difference(typical: Curve) -> float:
+    return float(_NOTABLE * abs(typical.values).max())
+
+
+def _clearly_above_the_worst(nodes: Collection[Node], name: str, typical: Curve) -> list[str]:
+    """Name the nodes that lately do notably better than the worst one. One that no longer reports is left out."""
+    sign = 1 if kind_of(name) == "accuracy" else -1
+    goodness = {}
+    for node in nodes:
+        curve = node.curve(name)
+        if curve.rounds[-1] == typical.rounds[-1]:
+            goodness[node.name] = sign * curve.values[-_LATEST_REPORTS:].mean()
+    if not goodness:
+        return []
+    threshold = min(goodness.values()) + _notable_difference(typical)
+    return [node_name for node_name, value in goodness.items() if value > threshold]
 
 
 def _is_within_reach(name: str, own: np.ndarray, others: np.ndarray) -> bool:

@@ -139,6 +139,16 @@ def test_a_steady_gap_is_a_difference_unless_it_is_wide(tmp_path, audit, curve, 
     assert remark in nodes["site"]["remark"]
 
 
+@pytest.mark.parametrize(("other", "remark"), [(0.2, "may merely differ"), (0.4, "suggests wrong labels")])
+def test_of_two_poor_sites_the_clearly_worse_is_suspected_first(tmp_path, audit, other, remark):
+    ordinary = {name: [0.9] * 20 for name in "abc"}
+    write_curves(tmp_path, {"site": [0.45] * 20, "other": [other] * 20, **ordinary})
+    nodes = {node["name"]: node for node in json.loads(audit("--json"))["nodes"]}
+    assert nodes["site"]["verdict"] == nodes["other"]["verdict"] == "poor metrics"
+    assert remark in nodes["site"]["remark"]
+    assert "suggests wrong labels" in nodes["other"]["remark"]
+
+
 @pytest.mark.parametrize(("metric", "verdict"), [("train/val_loss", "poor metrics"), ("train/seconds", "fine")])
 def test_a_loss_stands_in_for_accuracy_and_nothing_else_does(tmp_path, audit, metric, verdict):
     write_curves(tmp_path, {"site": [0.9] * 20, "b": RISING[::-1], "c": RISING[::-1]}, metric)
