@@ -5,6 +5,7 @@ import dataclasses
 import doctest
 import importlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -88,6 +89,37 @@ def public_api():
 
 def test_the_public_signatures_are_as_released():
     assert public_api() == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+
+
+def documented_signatures():
+    """Return the signatures in the API reference's text blocks, each after the module that heads its section."""
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    signatures = []
+    for section in page.split("\n## "):
+        heading, _, body = section.partition("\n")
+        module_name = heading.strip("`")
+        for block in re.findall(r"^```text\n(.*?)^```", body, re.MULTILINE | re.DOTALL):
+            # A long signature goes on in indented lines.
+            for signature in re.findall(r"^\S.*(?:\n .*)*", block, re.MULTILINE):
+                signatures.append(f"{module_name}.{signature}")
+    return signatures
+
+
+def as_in_the_reference(line):
+    """Rewrite a line of `public_api` in the API reference's notation."""
+    line = line.removesuffix(" frozen")
+    line = re.sub(r" < (\w+)", r"(\1)", line)
+    return re.sub(r"^Reputation\.", "robustagg.Reputation.", line)
+
+
+def without_spaces_and_quotes(signature):
+    return re.sub(r"""[\s'"]""", "", signature)
+
+
+def test_the_api_reference_shows_every_public_signature():
+    documented = [without_spaces_and_quotes(signature) for signature in documented_signatures()]
+    actual = [without_spaces_and_quotes(as_in_the_reference(line)) for line in public_api()]
+    assert sorted(documented) == sorted(actual)
 
 
 @pytest.mark.parametrize("entry_point", [*FUNCTIONS, *STRATEGIES, RobustAggregator])
