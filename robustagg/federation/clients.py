@@ -138,15 +138,17 @@ def match_replies(
 
     missing_ids += [reply.id for reply in replies if reply.is_unreachable and reply.id is not None]
     replies = [reply for reply in replies if not reply.is_unreachable]
-    return _reject_repeats(replies), missing_ids
+    return _reject_repeats(replies, sampled_ids), missing_ids
 
 
-def _reject_repeats(replies: list[ClientResult]) -> list[ClientResult]:
+def _reject_repeats(replies: list[ClientResult], sampled_ids: Sequence[Hashable]) -> list[ClientResult]:
     """Put one rejected result in place of all the replies of a client that has several.
 
     It would otherwise have several votes, and nothing says which reply is its latest.
     """
     counts = Counter(reply.id for reply in replies)
+    if len(counts) == 1 and replies[0].id not in sampled_ids:
+        return replies  # Replies that were built by hand often share one id, which then means nothing.
     results = []
     seen = set()
     for reply in replies:
@@ -156,8 +158,7 @@ def _reject_repeats(replies: list[ClientResult]) -> list[ClientResult]:
             seen.add(reply.id)
             rejection = (
                 f"is one of {counts[reply.id]} from the same client in this round, which would give it more than one "
-                "vote. If you buffer replies, keep only each client's latest. If you build them by hand, give each "
-                "its own id"
+                "vote. If you buffer replies, keep only each client's latest"
             )
             results.append(replace(reply, rejection=rejection))
     return results

@@ -71,6 +71,17 @@ def log_replies(log: ServerLog, stage: str, participants: Participants) -> None:
     warn_if_too_few_are_left(log.warn, stage, num_accepted, num_replies + len(missing_ids))
 
 
+def warn_of_shared_id(log: ServerLog, participants: Participants) -> None:
+    """Warn if replies with one id each have a vote. `match_replies` allows that only if they seem built by hand."""
+    ids = [result.id for result in participants.results if result.id is not None]
+    if len(set(ids)) < len(ids):
+        log.warn_once(
+            "All replies have the same node id, %s. Each counts as a client of its own, so if one client sent them "
+            "all, it decides the result. If you build replies by hand, give each its own id.",
+            participants.label(ids[0]),
+        )
+
+
 def log_watching(log: ServerLog) -> None:
     """Say in every round that nothing is enforced, and the first time also what that means."""
     log.warn_once(

@@ -23,6 +23,7 @@ from robustagg.federation.log import (
     log_watching,
     warn_of_new_layout,
     warn_of_secure_aggregation,
+    warn_of_shared_id,
     warn_of_weak_round,
 )
 from robustagg.federation.metrics import aggregate_metrics, malformed_metrics
@@ -278,6 +279,7 @@ class Aggregator(PicklesByStableName):
 
     def _log_training(self, aggregation: Aggregation | None, participants: Participants) -> None:
         log_replies(self.log, "aggregate_train", participants)
+        warn_of_shared_id(self.log, participants)
         if not self.options.enforce:
             log_watching(self.log)
         log_suspects_and_idle(self.log, participants, self.last_round)

@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from flwr.common import Code, FitRes, Parameters, Status, ndarrays_to_parameters
+from flwr.common import Code, FitRes, Parameters, Status, ndarrays_to_parameters, parameters_to_ndarrays
 
 from robustagg import Reputation, aggregate
 from robustagg.flower import FedGeometricMedian, legacy
@@ -87,16 +87,14 @@ def test_one_client_several_times(reputation):
         np.testing.assert_allclose(flat(to_arrays(result.arrays)), exact_median(others), rtol=1e-5)
 
 
-def test_replies_that_were_built_by_hand_with_one_id(caplog):
+def test_replies_that_were_built_by_hand_with_one_id_count_with_a_warning(caplog):
     results = []
-    for number in range(5):
-        parameters = ndarrays_to_parameters([np.full(3, float(number))])
+    for value in (0.0, 1.0, 2.0, 3.0, 100.0):
+        parameters = ndarrays_to_parameters([np.full(3, value)])
         results.append((LocalProxy("7", None), FitRes(Status(Code.OK, ""), parameters, 1, {})))
-    parameters, metrics = legacy.FedGeometricMedian().aggregate_fit(1, results, [])
-    assert parameters is None
-    assert metrics["num-rejected"] == 1
-    assert "one of 5 from the same client" in caplog.text
-    assert "give each its own id" in caplog.text
+    parameters, _ = legacy.FedGeometricMedian().aggregate_fit(1, results, [])
+    np.testing.assert_allclose(parameters_to_ndarrays(parameters)[0], 2)
+    assert "All replies have the same node id, '7'" in caplog.text
 
 
 def test_raw_bytes_on_the_legacy_api(caplog):
