@@ -109,8 +109,8 @@ class Node:
         name: What the trail calls it.
         id: The framework's latest id for it, if it goes by a name.
         pardon_round: The round in which its latest pardon was applied, or 0.
-        reasons: Why it was held back since then, the latest last. A key is a status's code, and the reason's text
-            without its numbers.
+        reasons: The reasons that the trail has given for its statuses since then, the latest last. A key is a
+            status's code, and the reason's text without its numbers.
         numbers: The fields of `Series`, one round after another. A list of floats would take eight times the memory.
         metrics: For each metric that it reported: a round's number, its value then, the next such round, and so on.
     """

@@ -1,4 +1,4 @@
-"""Take the median of the ranks' slices without a leader, in two exchanges.
+"""Take the median of the ranks' slices without a leader, in the last two of a round's four exchanges.
 
 An ordinary round needs only one thing from the other ranks' coordinates: their part of the Gram matrix. So the ranks
 sum that in advance. Each then runs the pipeline by itself, and reaches the same coefficients. If the pipeline asks for
@@ -79,10 +79,13 @@ class _FastPathPasses(Passes):
     """Passes over one rank's slice that answer from what was exchanged in advance, or else raise `_NeedsLeader`."""
 
     def __init__(self, batch: UpdateBatch, outputs: Mapping[Key, Tensor], samples: Tensor, options: Options) -> None:
-        super().__init__(batch.sources, {ORIGIN: batch.origin}, outputs, [list(outputs)], (), _give_up)
+        extras = {ORIGIN: batch.origin}
+        super().__init__(batch.sources, extras, outputs, groups=[list(outputs)], unbounded=(), pool=_give_up)
         self._batch = batch
         self._samples = samples
         self._options = options
+        self._foreseen_plan: Plan  # Set by `measure_partial_gram`.
+        self._summed_gram: Tensor  # Set by `solve_with_gram`.
 
     def measure_partial_gram(self) -> Tensor:
         """Foresee the pipeline's first measurement, and return this rank's term of its Gram matrix."""

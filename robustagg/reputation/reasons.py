@@ -33,7 +33,7 @@ class RoundVerdict(NamedTuple):
     """What the rule makes of one client in one round.
 
     Attributes:
-        status: A "suspect" has clear evidence against it. A client that is "held back" has less than half of the
+        status: A "suspect" has clear evidence against it. A client that is "held back" has at most half of the
             typical trust, on evidence that an honest client can give too. One that "differs" lies far from the median,
             but keeps its weight. Any other is "ok".
         reason: The main cause.

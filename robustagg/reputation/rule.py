@@ -23,7 +23,10 @@ from robustagg.solver.central import Median
 from robustagg.solver.medians import upper_median
 
 _DECAY = 0.8
-"""What a running mean keeps of the past, so that a bad round is forgotten in about five."""
+"""What a round keeps of a client's running distance, and of its lack of trust while it is left out.
+
+So a bad round is forgotten in about five.
+"""
 _FURTHEST = 12
 """In spreads. A larger distance counts as this in the running mean, so that recovery is quick."""
 
@@ -119,10 +122,13 @@ def _sketch(state: ReputationState, updates: MeasuredUpdates, features: RoundFea
 def _with_applied_step(
     learnt: StatisticsUpdate, ids: Sequence[Hashable], sketches: RoundSketches, coefficients: np.ndarray
 ) -> StatisticsUpdate:
-    """Replace the rule's own step by the one that the model takes, since the tests compare updates along its path."""
-    records = Records.from_rows([learnt.records[client] for client in ids])
-    rows = records._replace(coefficient=coefficients).to_rows()
-    by_id = dict(zip(ids, rows, strict=True))
+    """Replace the rule's own step by the one that the model takes, since the tests compare updates along its path.
+
+    `ids` may include clients that were left out, since `learnt.records` has those too.
+    """
+    records = Records.from_stored([learnt.records[client] for client in ids])
+    stored = records._replace(coefficient=coefficients).to_stored()
+    by_id = dict(zip(ids, stored, strict=True))
     return learnt._replace(records=by_id, sketched_ids=ids, sketches=sketches, coefficients=coefficients)
 
 
@@ -235,8 +241,8 @@ def _ids_of(features: RoundFeatures, ids: Sequence[Hashable]) -> list[Hashable]:
 
 def _by_id(ids: Sequence[Hashable], records: Records, number: int) -> dict[Hashable, StoredRecord]:
     """Return the records as they are kept, marked as being from round `number`."""
-    rows = records._replace(last_round=np.full(len(ids), number)).to_rows()
-    return dict(zip(ids, rows, strict=True))
+    stored = records._replace(last_round=np.full(len(ids), number)).to_stored()
+    return dict(zip(ids, stored, strict=True))
 
 
 def _by_row(features: RoundFeatures, values: np.ndarray, defaults: np.ndarray) -> np.ndarray:

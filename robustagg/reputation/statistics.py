@@ -51,11 +51,11 @@ class Records(NamedTuple):
     coefficient: np.ndarray
 
     @classmethod
-    def from_rows(cls, rows: Sequence[StoredRecord]) -> "Records":
-        table = np.array(rows, dtype=float).reshape(-1, len(cls._fields))
+    def from_stored(cls, stored: Sequence[StoredRecord]) -> "Records":
+        table = np.array(stored, dtype=float).reshape(-1, len(cls._fields))
         return cls(*table.T)
 
-    def to_rows(self) -> list[StoredRecord]:
+    def to_stored(self) -> list[StoredRecord]:
         return np.array(self).T.tolist()
 
     def select(self, indices: np.ndarray) -> "Records":
@@ -134,7 +134,7 @@ class Statistics:
         return client in self.records
 
     def records_of(self, ids: Sequence[Hashable]) -> Records:
-        return Records.from_rows([self.records.get(client, NEWCOMER) for client in ids])
+        return Records.from_stored([self.records.get(client, NEWCOMER) for client in ids])
 
     def scales_with(self, typical_length: float) -> Scales:
         """Return the scales for a round whose updates have this median length."""
@@ -152,9 +152,9 @@ class Statistics:
         self.recent_lengths = [*self.recent_lengths, update.typical_length][-_RECENT_ROUNDS:]
         self.sketches.add(update.sketched_ids, update.sketches, update.coefficients, self.rounds)
 
-        for client, row in update.records.items():
+        for client, record in update.records.items():
             self.records.pop(client, None)  # So that it moves to the end.
-            self.records[client] = row
+            self.records[client] = record
         n_too_many = len(self.records) - max(MOST_CLIENTS, len(update.records))
         for client in list(islice(self.records, max(n_too_many, 0))):
             del self.records[client]
@@ -165,10 +165,10 @@ class Statistics:
         self.recent_lengths = []
         self.scales = Scales(wrong_sign_rate=self.scales.wrong_sign_rate)
         self.sketches = SketchHistory()
-        records = Records.from_rows(list(self.records.values()))
+        records = Records.from_stored(list(self.records.values()))
         zeros = np.zeros(len(self.records))
         records = records._replace(progress=zeros, lead=zeros, first_length=zeros, similarity=zeros)
-        self.records = dict(zip(self.records, records.to_rows(), strict=True))
+        self.records = dict(zip(self.records, records.to_stored(), strict=True))
 
     def forget(self, text: str) -> None:
         """Drop all that is known of the client whose id has this text."""

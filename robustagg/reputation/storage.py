@@ -25,7 +25,7 @@ _EARLIER_SUSPECT_RESPONSE = 0.6
 
 def to_state_dict(statistics: Statistics, overrides: Overrides) -> dict[str, Any]:
     """Return a copy of both in the current format. Ids are left as they are; see `with_plain_ids`."""
-    records = Records.from_rows(list(statistics.records.values()))
+    records = Records.from_stored(list(statistics.records.values()))
     return {
         "format": FORMAT,
         "rounds": statistics.rounds,
@@ -102,14 +102,14 @@ def _read_statistics(state: Mapping[str, Any], version: int) -> Statistics:
 
     if not np.isfinite(records).all() or not np.isfinite(statistics.scales).all():
         raise ValueError("it holds NaN or inf")
-    statistics.records = dict(zip(state["ids"], records.to_rows(), strict=True))
+    statistics.records = dict(zip(state["ids"], records.to_stored(), strict=True))
     return statistics
 
 
 def _from_earlier_rule(columns: Mapping[str, np.ndarray]) -> Records:
     """Convert the records of formats 1 and 2, so that each client keeps its trust until there is new evidence."""
     trust = columns["trust"]
-    newcomers = Records.from_rows([NEWCOMER] * len(trust))
+    newcomers = Records.from_stored([NEWCOMER] * len(trust))
 
     # Distrust for any other cause than reversal must not get a client named as reversing.
     probability = trust.clip(1.5 * SUSPECT_PROBABILITY, 1 - SUSPECT_PROBABILITY)

@@ -25,7 +25,7 @@ const VERDICTS = {
   "held-back": {
     title: data.watching ? "Would be held back" : "Held back",
     meaning:
-      "In doubt: it has under half of the typical trust, on evidence that a fault, an attack or unusual data can " +
+      "In doubt: it has at most half of the typical trust, on evidence that a fault, an attack or unusual data can " +
       "each give. Ask whoever runs it.",
   },
   "low-influence": {
