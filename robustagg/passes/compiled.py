@@ -299,7 +299,10 @@ def _compile(name: str, arguments: Sequence[object]) -> Any:
 
 def _compile_despite_cache_faults(kernel: Any, signature: tuple[Any, ...]) -> Any:
     with suppress(Exception):
-        return kernel.compile(signature)
+        compiled = kernel.compile(signature)
+        # Two processes that cache different signatures at once can leave one's code under the other's entry.
+        if signature in kernel.overloads:
+            return compiled
 
     # The cache on disk may be damaged, so empty it and fill it again.
     with suppress(Exception):

@@ -127,7 +127,6 @@ def _make_row_sweep(action: int) -> Any:
     """Return a compiled function that takes `action` on one row of a tile. See `make_sweep` for the actions."""
     sweep = make_sweep(action)
 
-    @_helper
     def sweep_row(tile: Any, row: int, factors_row: int, centre_values: Any, operand: Any, coefficient: Any) -> Any:
         """Sweep the row piece by piece, and return the float64 sum of the pieces' results.
 
@@ -152,7 +151,10 @@ def _make_row_sweep(action: int) -> Any:
             done = stop
         return total
 
-    return sweep_row
+    # Numba links cached code by name and a serial number, which differs from process to process. Under one name, a
+    # kernel that one process cached could call the wrong action of a kernel that another process cached.
+    sweep_row.__qualname__ += f"_{action}"
+    return _helper(sweep_row)
 
 
 # Only `_subtract_row` uses its coefficient. The others are given scratch[0], which is a zero of the right dtype.

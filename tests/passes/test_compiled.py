@@ -8,11 +8,13 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import pytest
 import torch
 
 import robustagg
 from robustagg import aggregate
+from robustagg.passes import compiled, kernels
 
 PREAMBLE = """
 import os, sys, warnings, torch, robustagg
@@ -79,6 +81,28 @@ from robustagg.passes.kernels import gram
 assert gram.stats.cache_hits
 assert not gram.stats.cache_misses
 """)
+
+
+def test_no_two_compiled_functions_share_a_name():
+    """Numba could otherwise link one in place of the other, when it loads what different processes have cached."""
+    names = [value.py_func.__qualname__ for value in vars(kernels).values() if hasattr(value, "py_func")]
+    assert len(set(names)) == len(names) > 3
+
+
+def test_code_that_was_cached_under_another_signature_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def double(number):
+        return 2 * number
+
+    first = numba.njit(double, cache=True)
+    first.compile((numba.int64,))
+    first.compile((numba.float64,))
+    for_integers, for_floats = sorted(tmp_path.rglob("*.nbc"))
+    shutil.copy(for_integers, for_floats)
+
+    later = numba.njit(double, cache=True)
+    assert compiled._compile_despite_cache_faults(later, (numba.float64,))(0.25) == 0.5
 
 
 def test_an_install_with_nowhere_to_write(tmp_path):
