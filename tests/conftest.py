@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 from robustagg.passes import Passes, compiled
 
 os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
+# The workers and the programs that they start inherit this. Idle BLAS threads would otherwise spin on the shared cores.
+os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
@@ -36,9 +38,9 @@ def passes_made(monkeypatch):
     def recording(name):
         method = getattr(Passes, name)
 
-        def record_and_call(*arguments):
+        def record_and_call(*arguments, **keywords):
             names.append(name)
-            return method(*arguments)
+            return method(*arguments, **keywords)
 
         return record_and_call
 
