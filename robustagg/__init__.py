@@ -16,7 +16,7 @@ from robustagg.errors import ConvergenceWarning, RejectedUpdateWarning
 from robustagg.report import Aggregation
 from robustagg.reputation import Reputation
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AdaptiveClipping",
     "Aggregation",

@@ -114,15 +114,27 @@ def test_a_damaged_reputation_is_not_overwritten(tmp_path):
     assert (tmp_path / "reputation.pt").read_bytes() == b"damaged"
 
 
-def test_a_folder_of_format_1_opens_and_carries_on(tmp_path, capsys):
+@pytest.mark.parametrize("name", ["format_1", "format_2"])
+def test_a_stored_folder_opens_and_carries_on(name, tmp_path, capsys):
     """Twelve rounds in which client 0 was reversed, and a ban of client 1 that waits. It must never be regenerated."""
-    folder = shutil.copytree(Path(__file__).with_name("format_1"), tmp_path / "audit")
+    folder = shutil.copytree(Path(__file__).with_name(name), tmp_path / "audit")
     assert main(["audit", str(folder)]) == 0
     assert "1 node misbehaves" in capsys.readouterr().out
     result = Quadratics(d=20).round(audit=folder)
     assert list(result.suspects) == [0]
     assert list(result.rejected) == [1]
     assert read_lines(folder)[-1]["round"] == 13
+
+
+def test_a_folder_of_format_2_keeps_who_decided_and_why(tmp_path, capsys):
+    """The user "operator" vouched for client 2 in the seventh round, and left the ban that waits."""
+    folder = shutil.copytree(Path(__file__).with_name("format_2"), tmp_path / "audit")
+    Quadratics(d=20).round(audit=folder)
+    assert main(["audit", str(folder)]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count("(operator, 2026-12-24") == 2
+    assert "Its scanner is another model." in printed
+    assert "It left the study." in printed
 
 
 def test_an_older_checkpoint_does_not_undo_later_decisions(tmp_path):

@@ -1,7 +1,7 @@
 """Strategies can be copied and pickled at any time, and those that earlier releases pickled carry on.
 
-Version 0.2 wrote the files named format_1 in `pickles/`, and version 0.3 those named format_2. They must never be
-regenerated.
+Versions 0.2, 0.3 and 0.4 wrote the files in `pickles/` that are named format_1, format_2 and format_3. They must never
+be regenerated.
 """
 
 import copy
@@ -141,10 +141,11 @@ def test_a_strategy_of_version_0_2_keeps_its_reputation(name):
     assert result.metrics["suspect-node-ids"] == [108]
 
 
-def test_a_subclass_of_version_0_3_keeps_its_attribute_reputation_names_ban_and_reference(caplog):
+@pytest.mark.parametrize("name", ["strategy_format_2", "strategy_format_3"])
+def test_an_old_subclass_keeps_its_attribute_reputation_names_ban_and_reference(name, caplog):
     """It was pickled with its reputation, after ten rounds of these clients in which "site-3" was banned."""
     caplog.set_level(logging.INFO, "flwr")
-    strategy, reputation = load("strategy_format_2")
+    strategy, reputation = load(name)
     assert strategy.rounds_seen == 10
     assert strategy._aggregator.options.reference is train_on_server
 
@@ -156,7 +157,7 @@ def test_a_subclass_of_version_0_3_keeps_its_attribute_reputation_names_ban_and_
     assert "without its reference" not in caplog.text
 
 
-@pytest.mark.parametrize("name", ["wrapper_format_1", "wrapper_format_2"])
+@pytest.mark.parametrize("name", ["wrapper_format_1", "wrapper_format_2", "wrapper_format_3"])
 def test_an_old_wrapper_keeps_its_moments_and_its_shuffle(name):
     """It was pickled after three rounds, so it must go on as a new one does after those."""
     fresh = wrapped_adam()
@@ -166,7 +167,7 @@ def test_an_old_wrapper_keeps_its_moments_and_its_shuffle(name):
     np.testing.assert_allclose(resumed["w"], expected["w"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["legacy_format_1", "legacy_format_2"])
+@pytest.mark.parametrize("name", ["legacy_format_1", "legacy_format_2", "legacy_format_3"])
 def test_an_old_legacy_strategy_keeps_its_graph_and_its_quorum(name):
     """It was pickled with the options below, and with min_usable_replies=9."""
     strategy = load(name)
@@ -181,7 +182,7 @@ def test_an_old_legacy_strategy_keeps_its_graph_and_its_quorum(name):
     np.testing.assert_equal(on_legacy(FAR_START, quadratic_clients()[:8], strategy=strategy).model, FAR_START)
 
 
-@pytest.mark.parametrize("name", ["mid_round_format_1", "mid_round_format_2"])
+@pytest.mark.parametrize("name", ["mid_round_format_1", "mid_round_format_2", "mid_round_format_3"])
 def test_an_old_strategy_finishes_the_round_that_it_was_pickled_in(name, caplog):
     """It had sent MODEL to six nodes. Its class has its own `__getstate__` and `__setstate__`."""
     grid = LocalGrid(CLIENTS)
@@ -195,9 +196,10 @@ def test_an_old_strategy_finishes_the_round_that_it_was_pickled_in(name, caplog)
     assert error_in_spreads(flat(to_arrays(arrays)), [flat(trained(MODEL, number)) for number in range(4)]) <= 1e-5
 
 
-def test_an_old_nvflare_aggregator_keeps_its_steps_and_its_weights():
+@pytest.mark.parametrize("name", ["nvflare_format_2", "nvflare_format_3"])
+def test_an_old_nvflare_aggregator_keeps_its_steps_and_its_weights(name):
     """It was pickled after a round of six sites, of which its weights list five."""
-    aggregator = load("nvflare_format_2")
+    aggregator = load(name)
     assert list(aggregator.last_round.rejected) == ["site-5"]
     for number in range(5):
         aggregator.accept_model(FLModel(params=trained(MODEL, number), meta={"client_name": f"site-{number}"}))

@@ -57,7 +57,7 @@ def test_a_resumed_run_gives_the_same_bits(save_and_load):
     assert np.array_equal(resumed.model, whole.model)
 
 
-@pytest.mark.parametrize("name", ["1.pt", "1.pickle", "2.pt", "2.pickle"])
+@pytest.mark.parametrize("name", ["1.pt", "1.pickle", "2.pt", "2.pickle", "3.pt", "3.pickle"])
 def test_a_stored_reputation_keeps_its_distrust(name):
     task = Quadratics()
     task.reputation = load_stored(f"reputation_format_{name}")
@@ -69,7 +69,7 @@ def test_a_stored_reputation_keeps_its_distrust(name):
     assert result.trust[2:].min() > 0.7
 
 
-@pytest.mark.parametrize("name", ["2.pt", "2.pickle"])
+@pytest.mark.parametrize("name", ["2.pt", "2.pickle", "3.pt", "3.pickle"])
 def test_a_stored_reputation_keeps_its_ban_and_vouching(name):
     task = Quadratics()
     task.reputation = load_stored(f"reputation_format_{name}")
