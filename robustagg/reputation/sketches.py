@@ -8,7 +8,7 @@ foresee them. The model's recent steps are sketched in the same columns.
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import accumulate, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -174,7 +174,7 @@ class SketchHistory:
 
     def _paths_since(self, rounds: Sequence[int], last_round: int, unit: float) -> np.ndarray:
         """Return, for each of these rounds, the sum of the steps from that round to the last."""
-        sums_of_latest = (np.cumsum(self.steps[::-1], axis=0) / unit).astype(np.float32)
+        sums_of_latest = (np.array(list(accumulate(reversed(self.steps)))) / unit).astype(np.float32)
         if len(sums_of_latest) == 1:
             return np.broadcast_to(sums_of_latest, (len(rounds), sums_of_latest.shape[1]))
         return sums_of_latest[last_round - np.array(rounds)]

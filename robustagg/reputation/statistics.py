@@ -56,7 +56,8 @@ class Records(NamedTuple):
         return cls(*table.T)
 
     def to_stored(self) -> list[StoredRecord]:
-        return np.array(self).T.tolist()
+        # Unlike lists, tuples of numbers are soon ignored by the garbage collector.
+        return list(zip(*np.array(self).tolist(), strict=True))
 
     def select(self, indices: np.ndarray) -> "Records":
         return Records(*np.array(self)[:, indices])
