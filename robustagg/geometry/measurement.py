@@ -274,6 +274,7 @@ def _unit_vectors_with(cosines: np.ndarray, rank: int) -> np.ndarray:
         with suppress(np.linalg.LinAlgError):
             return np.linalg.cholesky(with_unit_diagonal)
 
-    eigenvalues, eigenvectors = np.linalg.eigh(cosines)
-    vectors = eigenvectors * np.sqrt(eigenvalues.clip(min=0))
-    return vectors[:, -rank:]
+    # NumPy's eigh would wake the threads of its BLAS, which then spin beside the next pass.
+    eigenvalues, eigenvectors = torch.linalg.eigh(torch.from_numpy(cosines))
+    vectors = eigenvectors * eigenvalues.clip(min=0).sqrt()
+    return vectors[:, -rank:].numpy()

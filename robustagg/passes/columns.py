@@ -15,6 +15,7 @@ Rows = Tensor | Sequence[Tensor | None]
 """One entry of every row: an (n, size) tensor, or n tensors of any shape and strides, where None means zeros."""
 BLOCK_ELEMENTS = 1 << 20
 """How many values a block holds by default, over all its rows."""
+_SHORT_ROW = 2048
 _CPU = torch.device("cpu")
 
 
@@ -146,12 +147,22 @@ class Columns:
                 target.copy_(_copyable_to(target, _slice_columns(source, within_entry)))
                 continue
 
-            zeros = target.new_zeros(()).expand(target.shape[1])
-            rows = [zeros] * len(source)
-            for index, row in enumerate(source):
-                if row is not None:
-                    rows[index] = _copyable_to(target, _slice_flattened(row, within_entry))
-            torch.stack(rows, out=target)
+            rows = []
+            for row in source:
+                if row is None:
+                    rows.append(target.new_zeros(()).expand(target.shape[1]))
+                else:
+                    rows.append(_copyable_to(target, _slice_flattened(row, within_entry)))
+            _stack_into(target, rows)
+
+
+def _stack_into(target: Tensor, rows: list[Tensor]) -> None:
+    if target.shape[1] > _SHORT_ROW or len({row.dtype for row in rows}) > 1:
+        torch.stack(rows, out=target)
+        return
+    # Torch copies short rows several times faster into a contiguous tensor of their own dtype.
+    stacked = torch.stack(rows, out=rows[0].new_empty(target.shape))
+    target.copy_(stacked)
 
 
 def _copyable_to(target: Tensor, values: Tensor) -> Tensor:
