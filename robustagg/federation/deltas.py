@@ -8,7 +8,7 @@ from torch import Tensor
 
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.passes import Source, pick_columns, read_picks
+from robustagg.passes import pick_columns, read_picks
 
 _SAMPLE_SIZE = 128
 
@@ -37,8 +37,10 @@ class DeltaDetector:
     def observe_updates(self, batch: UpdateBatch) -> None:
         """Count a round's updates. The batch's origin must be the global model."""
         keys = [key for key in batch.origin if key not in batch.statistics]
-        sent = _sample_columns({key: [batch.origin[key]] for key in keys}, num_rows=1)
-        everyones = _sample_columns({key: batch.sources[key] for key in keys}, batch.num_clients)
+        picks = pick_columns(0, _SAMPLE_SIZE, tuple(batch.origin[key].numel() for key in keys))
+        zeros = [None] * len(keys)
+        sent = read_picks(picks, [[batch.origin[key]] for key in keys], zeros, 1, np.float64)
+        everyones = read_picks(picks, [batch.sources[key] for key in keys], zeros, batch.num_clients, np.float64)
         updates = everyones[list(batch.usable_indices)]
         with np.errstate(all="ignore"):
             # Unlike a sum of squares, hypot does not overflow.
@@ -63,16 +65,6 @@ class DeltaDetector:
         if is_last_result:
             # So that result was a model, however near to zero it lay.
             self.net_votes = 0
-
-
-def _sample_columns(sources: Mapping[Key, Source], num_rows: int) -> np.ndarray:
-    """Return a (rows, columns) sample of the parameters. Entries of the same sizes give the same columns."""
-    sizes = []
-    for source in sources.values():
-        first_tensor = next(tensor for tensor in source if tensor is not None)
-        sizes.append(first_tensor.numel())
-    picks = pick_columns(0, _SAMPLE_SIZE, tuple(sizes))
-    return read_picks(picks, list(sources.values()), [None] * len(sizes), num_rows, np.float64)
 
 
 def _first_values(tensor: Tensor) -> np.ndarray:

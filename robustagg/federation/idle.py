@@ -7,6 +7,7 @@ clients went, the idle included. A minority cannot inflate that distance.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from robustagg.federation.clients import ClientResult
 from robustagg.geometry.measurement import lengths_from_origin
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.inputs.reference import is_unchanged
+from robustagg.inputs.reference import are_unchanged
 from robustagg.passes import is_finite
 from robustagg.solver.medians import coordinate_median
 
@@ -40,10 +41,13 @@ def find_idle_clients(batch: UpdateBatch, results: Sequence[ClientResult], sends
         baselines.append({})  # Missing entries count as zero.
 
     for index in batch.usable_indices:
-        update: Any = {key: batch.sources[key][index] for key in keys}
-        if any(is_unchanged(update, baseline) for baseline in baselines):
+        if any(are_unchanged(keys, partial(_tensor_of, batch, index), baseline) for baseline in baselines):
             idle.add(index)
     return idle
+
+
+def _tensor_of(batch: UpdateBatch, index: int, key: Key) -> Any:
+    return batch.sources[key][index]
 
 
 def without_examples(results: Mapping[int, ClientResult]) -> set[int]:

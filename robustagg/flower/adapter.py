@@ -207,6 +207,7 @@ def _read_in_canonical_order(replies: Sequence[ClientResult], known: Mapping[str
 
 def _serialise(model: Update, buffers: Mapping[Key, NpyBuffer]) -> Arrays:
     """Return the bytes of a model whose tensors were written into `buffers`. The model loses its tensors."""
+    assert isinstance(model.tensors, dict)
     model.tensors.clear()  # A buffer that no tensor refers to gives up its bytes without a copy.
     arrays = {}
     for key in model.layout.specs:

@@ -18,6 +18,7 @@ from torch import Tensor
 from robustagg.errors import UnusableUpdate, quote
 from robustagg.inputs.arrays import NotNumeric, ReadOnlyMemory, TensorSpec, read_array, view_read_only
 from robustagg.inputs.containers import Branch, Layout, Update, entry_reason
+from robustagg.passes import LazyTensors
 
 Arrays = Mapping[str, bytes]
 """A model as .npy bytes by name."""
@@ -36,12 +37,14 @@ class KnownArray(NamedTuple):
         header: The bytes before the values.
         length: The number of bytes in all.
         spec: The spec of its tensor.
+        tensor: That tensor.
         interface: NumPy's description of its shape, strides and dtype.
     """
 
     header: bytes
     length: int
     spec: TensorSpec
+    tensor: Tensor
     interface: dict[str, Any]
 
     def matches(self, data: bytes) -> bool:
@@ -71,11 +74,12 @@ def read_arrays(arrays: Arrays, known: Mapping[str, KnownArray] = {}) -> Update:
     specs: dict = dict.fromkeys(arrays)
     tensors: dict = {}
     constants: dict = {}
-    memory = ReadOnlyMemory(tuple(arrays.values()))
+    addresses = {}
     for key, data in arrays.items():
         expected = known.get(key)
         if expected and expected.matches(data):
-            tensors[key] = memory.view(_address_of(data) + len(expected.header), expected.interface)
+            addresses[key] = _address_of(data) + len(expected.header)
+            tensors[key] = expected.tensor  # It stands in until the array's own is needed.
             specs[key] = expected.spec
             continue
         try:
@@ -85,7 +89,16 @@ def read_arrays(arrays: Arrays, known: Mapping[str, KnownArray] = {}) -> Update:
             constants[key] = array
         except UnusableUpdate as fault:
             raise UnusableUpdate(entry_reason(key, fault)) from None
-    return Update(Layout(_flat_dictionary(tuple(arrays)), specs, constants), tensors)
+
+    layout = Layout(_flat_dictionary(tuple(arrays)), specs, constants)
+    if not addresses:
+        return Update(layout, tensors)
+    memory = ReadOnlyMemory(tuple(arrays.values()))
+
+    def make_tensor(key: str, address: int) -> Tensor:
+        return memory.view(address, known[key].interface)
+
+    return Update(layout, LazyTensors(tensors, addresses, make_tensor))
 
 
 def known_arrays(model: Arrays) -> dict[str, KnownArray]:
@@ -95,7 +108,8 @@ def known_arrays(model: Arrays) -> dict[str, KnownArray]:
         array = read_npy(data)
         spec = _plain_spec(array)
         if spec and type(data) is bytes:
-            known[key] = KnownArray(data[: _values_start(data)], len(data), spec, array.__array_interface__)
+            header = data[: _values_start(data)]
+            known[key] = KnownArray(header, len(data), spec, view_read_only(array), array.__array_interface__)
     return known
 
 

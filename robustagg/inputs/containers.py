@@ -68,6 +68,13 @@ class Update(NamedTuple):
     """
 
     layout: Layout
+    tensors: Mapping[Key, Tensor]
+
+
+class _Flattened(NamedTuple):
+    """An `Update` that is still being filled."""
+
+    layout: Layout
     tensors: dict[Key, Tensor]
 
 
@@ -98,7 +105,7 @@ def unpack(update: object) -> Update:
         >>> update.layout.constants
         {('layers', 1): 'relu'}
     """
-    flattened = Update(Layout(tree=None, specs={}, constants={}), tensors={})
+    flattened = _Flattened(Layout(tree=None, specs={}, constants={}), tensors={})
     try:
         tree = _flatten(update, (), flattened)
     except UnusableUpdate:
@@ -139,7 +146,7 @@ def _key_of(path: _Path) -> Key:
     return path
 
 
-def _flatten(node: Any, path: _Path, flattened: Update) -> Branch | None:
+def _flatten(node: Any, path: _Path, flattened: _Flattened) -> Branch | None:
     """Add every entry at or below `node` to `flattened`. Return the node's branch, or None if it is an entry itself."""
     container = _open_container(node)
     if container is None:
@@ -152,7 +159,7 @@ def _flatten(node: Any, path: _Path, flattened: Update) -> Branch | None:
     return Branch(container.kind, tuple(children), container.extra)
 
 
-def _add_entry(value: Any, path: _Path, flattened: Update) -> None:
+def _add_entry(value: Any, path: _Path, flattened: _Flattened) -> None:
     key = _key_of(path)
     layout = flattened.layout
     if key in layout.specs:

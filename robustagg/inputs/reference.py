@@ -3,7 +3,7 @@
 A reference that cannot be used is no error. The round warns, and goes on without it.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -67,13 +67,17 @@ def is_zero(values: Mapping[Key, Tensor], origin: Mapping[Key, Tensor]) -> bool:
 
 def is_unchanged(values: Mapping[Key, Tensor], origin: Mapping[Key, Tensor]) -> bool:
     """Return whether every tensor in `values` equals the origin's. An entry that the origin lacks counts as zeros."""
+    return are_unchanged(list(values), values.__getitem__, origin)
+
+
+def are_unchanged(keys: Sequence[Key], tensor_of: Callable[[Key], Tensor], origin: Mapping[Key, Tensor]) -> bool:
+    """Do as `is_unchanged` for the entries with these keys, and ask for no more tensors than are needed."""
     # Large frozen layers take long to compare, and show no change. So try the first few values of every entry before
     # any whole entry, and begin with the last layer, which is the likeliest to be trained.
-    keys = list(reversed(list(values)))
-    for key in keys:
-        if not _prefix_equals_origin(values[key], origin.get(key)):
+    for key in reversed(keys):
+        if not _prefix_equals_origin(tensor_of(key), origin.get(key)):
             return False
-    return all(_equals_origin(values[key], origin.get(key)) for key in keys)
+    return all(_equals_origin(tensor_of(key), origin.get(key)) for key in reversed(keys))
 
 
 def unusable(fault: object) -> str:

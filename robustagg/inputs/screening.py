@@ -19,7 +19,7 @@ from robustagg.inputs.layout import TensorSpecs, check_fit, majority_specs, vote
 from robustagg.inputs.statistics import Coordinatewise, statistic_keys
 from robustagg.inputs.unsupported import SERIALISED_MODELS, holds_a_file, unsupported_kind
 from robustagg.inputs.weights import read_ids, read_weights
-from robustagg.passes import Source, value_range
+from robustagg.passes import LazyRows, LazyTensors, Source, value_range
 
 _FindBanned = Callable[[Sequence[Hashable]], Collection[int]]
 _Convert = Callable[[Update], Update]
@@ -157,15 +157,18 @@ def assemble_batch(
             rejected[index] = str(fault)
     require_usable(client_count - len(rejected), rejected)
 
-    sources: dict[Key, Source] = {}
-    for key, spec in layout.specs.items():
-        if spec is not None:
-            sources[key] = [tensors.get(key) for tensors in tensors_by_client]
+    sources = _by_entry(tensors_by_client, [key for key, spec in layout.specs.items() if spec is not None])
     statistics = statistic_keys(layout.specs, coordinatewise, sources)
     return UpdateBatch(layout, sources, read_weights(weights, client_count), rejected, origin, statistics)
 
 
-def dense_tensors(update: Update, wanted: TensorSpecs) -> dict[Key, Tensor]:
+def _by_entry(tensors_by_client: Sequence[Mapping[Key, Tensor]], keys: Sequence[Key]) -> dict[Key, Source]:
+    if any(isinstance(tensors, LazyTensors) for tensors in tensors_by_client):
+        return {key: LazyRows(tensors_by_client, key) for key in keys}
+    return {key: [tensors.get(key) for tensors in tensors_by_client] for key in keys}
+
+
+def dense_tensors(update: Update, wanted: TensorSpecs) -> Mapping[Key, Tensor]:
     """Return an update's arrays as plain, dense tensors. They are not cast to the wanted dtypes.
 
     Args:
@@ -175,6 +178,9 @@ def dense_tensors(update: Update, wanted: TensorSpecs) -> dict[Key, Tensor]:
     Raises:
         UnusableUpdate: If an array cannot be read, or holds a value beyond the range of the wanted dtype.
     """
+    if isinstance(update.tensors, LazyTensors) and update.layout.specs == wanted:
+        return update.tensors  # They are plain and dense already, and no value can be out of range.
+
     tensors = {}
     for key, tensor in update.tensors.items():
         spec = update.layout.specs[key]

@@ -10,6 +10,7 @@ Start with `interface.py`, whose class `Passes` lists the operations.
 - `plain.py` does the operations in torch, on the blocks of columns that `columns.py` reads.
 - `compiled.py` hands the heavy ones to `kernels.py`, whose inner loops are in `instructions.py` and `vectors.py`.
 - `choice.py` reads a random sample of columns, and `gradients.py` writes the clients' gradients in a backward pass.
+- `lazy.py` lets the kernels read an update by address, without a tensor for each entry.
 - `tensors.py` and `forks.py` hold helpers for single tensors and for forked processes.
 """
 
@@ -17,6 +18,7 @@ from robustagg.passes.choice import Choice, Pick, pick_columns, read_picks
 from robustagg.passes.forks import safe_after_fork
 from robustagg.passes.gradients import client_gradients, median_gradients
 from robustagg.passes.interface import SAMPLED_COLUMNS, Passes, Pool, Source, distances_from_middle
+from robustagg.passes.lazy import LazyRows, LazyTensors
 from robustagg.passes.plan import LARGEST_EXPONENT, ORIGIN, REFERENCE, RESULT, STEP, WORST_ROUNDING, Plan
 from robustagg.passes.tensors import allocate, is_finite, times_power_of_two, value_range
 
@@ -29,6 +31,8 @@ __all__ = [
     "STEP",
     "WORST_ROUNDING",
     "Choice",
+    "LazyRows",
+    "LazyTensors",
     "Passes",
     "Pick",
     "Plan",

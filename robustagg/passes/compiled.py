@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from robustagg.passes.columns import Columns, Rows
+from robustagg.passes.lazy import lazy_addresses, stand_ins
 from robustagg.passes.plain import PlainPasses
 from robustagg.passes.plan import Plan
 
@@ -216,9 +217,8 @@ def _is_addressable(source: Rows, out: Tensor) -> bool:
         source = [source[0]]  # The rows of a stack are all laid out alike.
     dtypes = _readable_dtypes()
     size = out.numel()
-    for tensor in (out, *source):
-        if tensor is None:
-            continue
+    distinct = {id(tensor): tensor for tensor in stand_ins(source) if tensor is not None}
+    for tensor in (out, *distinct.values()):
         if tensor.dtype not in dtypes or not tensor.is_cpu or not tensor.is_contiguous() or tensor.numel() != size:
             return False
     return True
@@ -232,12 +232,12 @@ def _locations(source: Rows) -> np.ndarray:
         return _locations_at(addresses, source.dtype)
 
     fields: list[int] = []
-    for row in source:
+    for row, lazy_address in zip(stand_ins(source), lazy_addresses(source), strict=True):
         if row is None:
             fields += _MISSING_ROW
         else:
             dtype = row.dtype
-            fields += (row.data_ptr(), _KINDS[dtype], dtype.itemsize)
+            fields += (lazy_address or row.data_ptr(), _KINDS[dtype], dtype.itemsize)
     return np.array(fields, np.int64).reshape(-1, 3)
 
 

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from robustagg.passes.choice import Choice, pick_columns, read_picks
-from robustagg.passes.columns import Columns, Rows
+from robustagg.passes.columns import BLOCK_ELEMENTS, Columns, Rows
 from robustagg.passes.compiled import split_by_backend
+from robustagg.passes.lazy import LazyRows
 from robustagg.passes.plain import PlainPasses
 from robustagg.passes.plan import ORIGIN, RESULT, Plan
 from robustagg.passes.tensors import has_full_float32_matmul, times_power_of_two
@@ -27,6 +28,10 @@ SAMPLED_COLUMNS = 48
 """About how many evenly spaced columns are read to guess the centre, or to make a seed."""
 _SORTED_ELEMENTS = 1 << 17
 """The size of a block whose columns are to be sorted."""
+_SERIAL_ELEMENTS = 32_000
+"""Torch works on a block this small without its threads, which would go on spinning beside the next pass."""
+_MOST_SERIAL_ROWS = 64
+"""With more rows, such blocks would be too narrow to read quickly."""
 _FLOAT64_IS_FREE = 1 << 16
 """Up to this many numbers in all, float64 takes no longer than float32."""
 _LARGEST_PLAIN_LOG2_UNIT = 60
@@ -112,7 +117,9 @@ class Passes:
         has_float64 = any(self._outputs[key].dtype == torch.float64 for key in keys)
         dtype = torch.float64 if has_float64 else torch.float32
         totals = torch.zeros(len(rows), dtype=torch.float64, device="cpu")
-        for block in self._columns(keys, rows).read(dtype):
+        is_small = group is None and len(rows) <= _MOST_SERIAL_ROWS
+        elements = _SERIAL_ELEMENTS if is_small else BLOCK_ELEMENTS
+        for block in self._columns(keys, rows).read(dtype, elements):
             totals += block.values.mul_(0).sum(1).cpu()  # Zero times NaN or inf is NaN, and times all else is 0.
         positions = self._pool(totals, "sum").isnan().nonzero()[:, 0].tolist()
         return [rows[position] for position in positions]
@@ -298,6 +305,8 @@ class Passes:
         source = self._sources[key]
         if are_in_order and len(rows) == len(source):
             return source
+        if isinstance(source, LazyRows):
+            return LazyRows([self._extras[row] if row < 0 else source.updates[row] for row in rows], key)
         if isinstance(source, Tensor):
             source = self._unstacked(key, source)
         return [self._extras[row].get(key) if row < 0 else source[row] for row in rows]

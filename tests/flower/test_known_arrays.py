@@ -9,9 +9,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from robustagg import Reputation
 from robustagg.errors import UnusableUpdate
-from robustagg.flower import FedGeometricMedian, npy
+from robustagg.flower import FedGeometricMedian, adapter, npy
 from robustagg.flower.npy import known_arrays, read_arrays
+from robustagg.inputs.arrays import ReadOnlyMemory
+from robustagg.passes import compiled
 from tests.support.federation import npy_bytes
 from tests.support.oracle import error_in_spreads
 from tests.support.rounds import START, models, near, on_messages
@@ -112,3 +115,35 @@ def test_replies_in_an_earlier_models_shape_are_held_to_the_new_one():
     result = on_messages({"w": np.zeros((5, 8), "f4")}, models([*reshaped, rows[0]]), strategy=strategy)
     assert result.metrics["rejected-node-ids"] == [105]
     assert error_in_spreads(result.model["w"].ravel(), rows) <= 1e-5
+
+
+def many_layers(seed):
+    generator = np.random.default_rng(seed)
+    return {f"layer{index}.weight": generator.normal(size=(4, 5)).astype("f4") for index in range(400)}
+
+
+@pytest.mark.usefixtures("backend")
+@pytest.mark.parametrize("with_reputation", [False, True])
+def test_reading_by_address_gives_the_same_bits_as_the_full_path(with_reputation):
+    replies = [many_layers(seed) for seed in range(1, 8)]
+    replies[1]["layer3.weight"] = replies[1]["layer3.weight"].astype("f2")
+    replies[2]["layer5.weight"] = np.asfortranarray(replies[2]["layer5.weight"])
+    replies[3]["layer7.weight"][0, 0] = np.nan
+
+    def run():
+        reputation = Reputation() if with_reputation else None
+        return on_messages(many_layers(0), replies, rounds=2, reputation=reputation)
+
+    by_address = run()
+    with mock.patch.object(adapter, "known_arrays", return_value={}):
+        in_full = run()
+    assert by_address.metrics["rejected-node-ids"] == [103]
+    np.testing.assert_equal(by_address.model, in_full.model)
+
+
+def test_the_kernels_need_no_tensor_for_most_arrays(monkeypatch):
+    monkeypatch.setattr(compiled, "SMALLEST", 0)
+    replies = [many_layers(seed) for seed in range(1, 11)]
+    with mock.patch.object(ReadOnlyMemory, "view", autospec=True, side_effect=ReadOnlyMemory.view) as view:
+        on_messages(many_layers(0), replies)
+    assert view.call_count < 10 * 400 / 2
