@@ -1,8 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+# pip would compile on one core, and this uses all.
+COMPILE := $(BIN)/python -m compileall -qq -j 0
+# Some packages hold files for a later Python, which cannot be compiled.
+COMPILE_PACKAGES := @$(COMPILE) .venv/lib || true
 
-.PHONY: demo test accuracy benchmark tables
+.PHONY: demo test pytest mypy accuracy benchmark tables
 
 demo: .venv/installed
 	$(BIN)/robustagg demo
@@ -10,8 +14,14 @@ demo: .venv/installed
 test: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	$(COMPILE) robustagg
+	@$(MAKE) --no-print-directory --jobs 2 pytest mypy
+
+pytest: .venv/installed-test
 	$(BIN)/pytest --quiet --numprocesses 3 --dist loadgroup
+
+mypy: .venv/installed-test
+	$(BIN)/mypy
 
 accuracy: .venv/installed-benchmark
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
@@ -28,8 +38,10 @@ tables: .venv/installed-benchmark
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
 	$(INSTALL) --editable ".[experiments]"
+	$(COMPILE_PACKAGES)
 	@touch $@
 
 .venv/installed-%: .venv/installed
 	$(INSTALL) --group $*
+	$(COMPILE_PACKAGES)
 	@touch $@

@@ -21,7 +21,13 @@ def as_array(value):
 
 def norms(rows):
     """Return the Euclidean norms along the last axis, without overflow or underflow."""
-    return np.hypot.reduce(np.abs(rows), axis=-1)
+    rows = np.asarray(rows, dtype=float)
+    with np.errstate(all="ignore"):
+        lengths = np.array(np.sqrt(np.einsum("...i,...i->...", rows, rows)))
+    # hypot never leaves the range, but it is too slow for every row.
+    is_extreme = ~((lengths > 1e-100) & (lengths < 1e100))
+    lengths[is_extreme] = np.hypot.reduce(np.abs(rows[is_extreme]), axis=-1)
+    return lengths[()]
 
 
 def exact_median(points, weights=None, digits=None):
