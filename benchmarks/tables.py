@@ -11,7 +11,7 @@ Rows = Iterator[list[str]]
 """A table's header, and then its rows."""
 
 SPLIT = "dirichlet(alpha=0.1)"
-LORA_SPLIT = "dirichlet(alpha=1)"
+ALIKE_SPLIT = "dirichlet(alpha=1)"
 MEAN = "mean"
 MEDIAN = "geometric-median"
 REPUTATION = "reputation"
@@ -106,6 +106,13 @@ def limits(stored: Stored) -> Rows:
     for title, (grid, rule, attacks, figure) in rows.items():
         yield [title, stored.worst(grid, SPLIT, rule, attacks, figure)]
 
+    on_alike_data = {
+        "Accuracy under the worst informed attack, if the clients' data are more alike (Dirichlet 1.0)": REPUTATION,
+        "The same for the geometric median": MEDIAN,
+    }
+    for title, rule in on_alike_data.items():
+        yield [title, stored.worst("informed", ALIKE_SPLIT, rule, informed, accuracy)]
+
     false_alarms = {
         "Honest client-rounds named, with no attacker": ("hard", no_attack),
         "The same under the informed attack that causes most": ("informed", informed),
@@ -117,7 +124,7 @@ def limits(stored: Stored) -> Rows:
 def pretrained(stored: Stored) -> Rows:
     yield ["LoRA on all-MiniLM-L6-v2", "No attack", "2 of 8 reverse"]
     for rule in (MEAN, REPUTATION):
-        cells = [stored.worst("pretrained", LORA_SPLIT, rule, attacks, accuracy) for attacks in (no_attack, any_attack)]
+        cells = [stored.worst("pretrained", ALIKE_SPLIT, rule, attacks, accuracy) for attacks in (no_attack, any_attack)]
         yield [TITLES[rule], *cells]
 
 
