@@ -1,6 +1,7 @@
 """Corrupt some nodes' replies on their way into a Flower strategy, to test an app without editing its clients."""
 
 import copy
+import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -29,6 +30,7 @@ from robustagg.inputs.containers import Key
 
 __all__ = ["CorruptedNodes", "LegacyCorruptedNodes"]
 
+_log = logging.getLogger("flwr")
 _ID_STRIDE = 10**15
 """How far a node's id moves each time that it returns under a new one."""
 _ID_LIMIT = 2**64
@@ -133,7 +135,14 @@ class _Corruption:
                 faulty_ids.append(node_id)
             elif update.isfinite().all():
                 honest_ids.append(node_id)
-        if not (faulty_ids and honest_ids and is_attacking(self._attack, server_round)):
+        if not (faulty_ids and is_attacking(self._attack, server_round)):
+            return {}
+        if not honest_ids:
+            _log.warning(
+                "No attack in round %d: it needs an honest node, and none gave a usable reply. Corrupt fewer nodes, "
+                "or run more.",
+                server_round,
+            )
             return {}
 
         history = history_of(self._attack)

@@ -42,6 +42,11 @@ def test_an_adaptive_attack_stays_bounded_by_the_median():
     assert 0.1 < np.linalg.norm(step - HONEST_STEP) < 3
 
 
+def test_it_says_so_if_no_honest_node_is_left_to_attack(caplog):
+    run(CorruptedNodes(FedAvg(), attacks.Reverse(), len(CLIENTS)), CLIENTS)
+    assert "No attack in round 1" in caplog.text
+
+
 def test_an_attack_on_the_data_is_refused():
     with pytest.raises(ValueError, match="poisoned data"):
         CorruptedNodes(FedAvg(), attacks.LabelFlip(), 1)
