@@ -9,6 +9,8 @@ from robustagg.audit.summary import Summary
 from robustagg.audit.verdicts import Finding
 from robustagg.text import printable
 
+_AVERAGED_REPORTS = 5
+
 
 class Run(NamedTuple):
     """One of the two runs, with the word that stands for it, such as "watched"."""
@@ -36,6 +38,14 @@ class Row(NamedTuple):
             change = f"{after - before:+.3g}"
         return _format(before), _format(after), change
 
+    def mean_change(self, metric: str) -> str:
+        """Return, as text, the change in the mean of its last few reports. One report alone can be far off."""
+        before = _recent_mean(self.before, metric)
+        after = _recent_mean(self.after, metric)
+        if before is None or after is None:
+            return "-"
+        return f"{after - before:+.3g}"
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -56,10 +66,14 @@ class Comparison:
     other_folder: Path
 
     def description(self) -> list[str]:
-        """Return a line for each run, that says what its label stands for."""
+        """Return a line for each run, that says what its label stands for, and one on the mean change."""
         lines = []
         for label, summary in (self.before, self.after):
-            lines.append(f"{label.capitalize()}: {printable(str(summary.folder))} ({summary.subtitle()}).")
+            lines.append(f"The {label} run is in {printable(str(summary.folder))} ({summary.subtitle()}).")
+        if self.metrics:
+            lines.append(
+                f"The mean change compares the means of a node's last {_AVERAGED_REPORTS} reports in each run."
+            )
         return lines
 
     def caveats(self) -> list[str]:
@@ -103,6 +117,12 @@ def _latest(finding: Finding | None, metric: str) -> float | None:
     if finding is None:
         return None
     return finding.node.latest(metric)
+
+
+def _recent_mean(finding: Finding | None, metric: str) -> float | None:
+    if finding is None or metric not in finding.node.metrics:
+        return None
+    return float(finding.node.curve(metric).values[-_AVERAGED_REPORTS:].mean())
 
 
 def _format(value: float | None) -> str:

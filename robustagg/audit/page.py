@@ -184,7 +184,7 @@ def _comparison_data(comparison: Comparison) -> dict[str, Any]:
         by_metric = []
         for metric in metrics:
             curves = [_curve_data(finding.node.curve(metric), spans) if finding else [] for finding in findings]
-            by_metric.append({"cells": row.cells(metric), "curves": curves})
+            by_metric.append({"cells": [*row.cells(metric), row.mean_change(metric)], "curves": curves})
         verdicts = [_verdict_data(finding, run.summary) for finding, run in zip(findings, runs, strict=True)]
         rows.append({"name": display_name(row.name), "verdicts": verdicts, "metrics": by_metric})
     return {

@@ -37,7 +37,7 @@ LOSS_HAS_RISEN = -0.5
 _READINGS: dict[Course, str] = {
     "caught up": "It has caught up since, as a site does whose data merely differ.",
     "improving": "It is improving, as a site does whose data merely differ.",
-    "trailing": "The model has learnt much of its data, so they may merely differ. Some wrong labels look the same.",
+    "trailing": "The model has learnt much of its data, which may just be unusual. Some wrong labels look the same.",
     "too early": "It is too early to tell wrong labels from unusual data, which a model is slow to learn.",
     "stalled": "It has stopped improving: its labels may be wrong, or the model serves it badly.",
     "no better": "It is no better than at the start, which suggests wrong labels, or data that the model ignores.",
@@ -159,7 +159,8 @@ def _find_lag(name: str, own: Curve, typical: Curve) -> Lag | None:
 
     is_behind_lately = is_behind[-_LATEST_REPORTS:]
     if is_behind_lately.sum() >= _FEWEST_REPORTS:
-        figures = f"{format_metric(own.values[-1])}, where a typical node has {format_metric(others[-1])}"
+        shown = np.flatnonzero(is_behind)[-_FEWEST_REPORTS:]  # The very last report may happen to be close.
+        figures = _describe_means(own.values[shown], others[shown])
         course = _course(goodness, notable)
         if course in _NOT_IMPROVING and _is_within_reach(name, own.values, others):
             course = "trailing"
@@ -169,6 +170,10 @@ def _find_lag(name: str, own: Curve, typical: Curve) -> Lag | None:
         when = f"in {is_behind.sum():,} of the rounds {first:,.0f} to {last:,.0f}"
         return Lag("caught up", f"reported a far worse {printable(name)} than the others {when}")
     return _find_steady_gap(name, own.values, others, notable)
+
+
+def _describe_means(own: np.ndarray, others: np.ndarray) -> str:
+    return f"about {own.mean():.3g}, where a typical node has {others.mean():.3g}"
 
 
 def _notable_difference(typical: Curve) -> float:
@@ -204,7 +209,7 @@ def _find_steady_gap(name: str, own: np.ndarray, others: np.ndarray, notable: fl
         return None
     if gaps[-1] <= notable and others[-1] - own[-1] <= notable:
         return Lag("caught up", f"reported a worse {printable(name)} than the others for a while, by {gaps.max():.2g}")
-    figures = f"{format_metric(own[-1])}, where a typical node has {format_metric(others[-1])}"
+    figures = _describe_means(own[-_LATEST_REPORTS:], others[-_LATEST_REPORTS:])
     return Lag("trailing", f"reports a worse {printable(name)} than the others: {figures}")
 
 

@@ -133,9 +133,14 @@ def _format_comparison(comparison: Comparison) -> str:
     before = comparison.before
     after = comparison.after
     metrics = comparison.metrics[:_MAX_COMPARED_METRICS]
-    rows = [["node", *map(printable, metrics), "verdict"]]
+    headings = [printable(metric) for metric in metrics]
+    if metrics:
+        headings.insert(1, "mean change")  # It follows the main metric, which it is about.
+    rows = [["node", *headings, "verdict"]]
     for row in comparison.rows:
         changes = ["{} -> {} ({})".format(*row.cells(metric)) for metric in metrics]
+        if metrics:
+            changes.insert(1, row.mean_change(metrics[0]))
         verdict_before = verdict_label(row.before, before.summary) if row.before else "absent"
         verdict_after = verdict_label(row.after, after.summary) if row.after else "absent"
         rows.append([_short_name(row.name), *changes, f"{verdict_before} -> {verdict_after}"])

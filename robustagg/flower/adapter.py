@@ -150,9 +150,10 @@ class FlowerAggregator(Aggregator):
         reputation = "on" if options.reputation else "off"
         if options.reference:
             reputation += ", with a reference"
+        weights = options.client_weights if options.enforce else f"by examples; {options.client_weights} if enforced"
         self.log.info("\t├──> Geometric median:")
         self.log.info("\t│\t├── Enforced: %s", "yes" if options.enforce else "no, the model is the weighted mean")
-        self.log.info("\t│\t├── Client weights: %s", options.client_weights)
+        self.log.info("\t│\t├── Client weights: %s", weights)
         self.log.info("\t│\t├── Reputation: %s", reputation)
         self.log.info("\t│\t├── Audit: %s", options.audit or "off")
         self.log.info("\t│\t├── Steps before the median: %s", ", ".join(map(str, options.pre)) or "none")

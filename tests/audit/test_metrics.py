@@ -125,8 +125,8 @@ def test_a_lagging_accuracy_is_pointed_out(tmp_path, audit, curve, verdict, rema
     ("curve", "verdict", "remark"),
     [
         ([0.85] * 20, "fine", ""),
-        ([0.78] * 20, "differs", "may merely differ"),
-        ([0.6] * 20, "differs", "may merely differ"),
+        ([0.78] * 20, "differs", "may just be unusual"),
+        ([0.6] * 20, "differs", "may just be unusual"),
         ([0.78] * 10 + [0.9] * 10, "differs", "caught up"),
         ([0.78] * 4 + [0.9] * 16, "fine", ""),
         ([0.5] * 20, "poor metrics", "wrong labels"),
@@ -139,7 +139,7 @@ def test_a_steady_gap_is_a_difference_unless_it_is_wide(tmp_path, audit, curve, 
     assert remark in nodes["site"]["remark"]
 
 
-@pytest.mark.parametrize(("other", "remark"), [(0.2, "may merely differ"), (0.4, "suggests wrong labels")])
+@pytest.mark.parametrize(("other", "remark"), [(0.2, "may just be unusual"), (0.4, "suggests wrong labels")])
 def test_of_two_poor_sites_the_clearly_worse_is_suspected_first(tmp_path, audit, other, remark):
     ordinary = {name: [0.9] * 20 for name in "abc"}
     write_curves(tmp_path, {"site": [0.45] * 20, "other": [other] * 20, **ordinary})
@@ -199,8 +199,9 @@ def test_a_comparison_goes_from_watched_to_enforced(tmp_path, audit, audits_watc
     text = audit("--compare", other)
     assert "as watched -> enforced" in text
     assert row(text, "a")["evaluate/accuracy"] == "0.5 -> 0.9 (+0.4)"
+    assert row(text, "a")["mean change"] == "+0.35"  # From (0.1 + 0.5) / 2 to (0.4 + 0.9) / 2.
     assert row(text, "b")["evaluate/accuracy"] == "0.75 -> 0.5 (-0.25)"
-    assert row(text, "gone") == {"evaluate/accuracy": "0.6 -> - (-)", "verdict": "fine -> absent"}
+    assert row(text, "gone") == {"evaluate/accuracy": "0.6 -> - (-)", "mean change": "-", "verdict": "fine -> absent"}
     rows = {each["name"]: each for each in page_data(tmp_path)["comparison"]["rows"]}
     assert rows["a"]["metrics"][0]["curves"] == [[0.1, 0.5], [0.4, 0.9]]
     assert not (other / "report.html").exists()

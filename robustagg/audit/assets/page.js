@@ -38,7 +38,7 @@ const VERDICTS = {
     title: "Poor metrics",
     meaning:
       "By its own account, the model does far worse on its data than on the others'. Either its labels are wrong, " +
-      "or it is badly served. Have it check a sample of its labels.",
+      "or the model has not learnt its data. Have it check a sample of its labels.",
   },
   differs: {
     title: "Different",
@@ -297,7 +297,7 @@ function drawComparison() {
   const lines = [`The grey curve is the ${before} run, and the coloured one the ${after} run.`, ...caveats];
   const paragraphs = [...description, lines.join(" ")].map((line) => html("p", {}, line));
   setContent("comparison-about", paragraphs);
-  const headings = ["node", "both runs", before, after, "change"];
+  const headings = ["node", "both runs", before, after, "change", "mean change"];
   setContent("comparison-headings", headings.map(headingCell));
   offerMetrics("compared-metric", metrics, showComparedRows);
   showComparedRows();
@@ -319,7 +319,7 @@ function comparedRow(row) {
   const { cells, curves } = row.metrics[position];
   const second = { label: labels[0], values: curves[0] };
   const chart = lineChart(name, curves[1], spans, { limits, second, format: formatMetric });
-  const captions = [...labels, "change"];
+  const captions = [...labels, "change", "mean change"];
   const figures = cells.map((text, index) => figure(capitalise(captions[index]), null, text));
   return html("div", { class: `row ${after.verdict}` }, who, chart, figures);
 }
