@@ -115,7 +115,7 @@ def limits(stored: Stored) -> Rows:
 
     false_alarms = {
         "Honest client-rounds named, with no attacker": ("hard", no_attack),
-        "The same under the informed attack that causes most": ("informed", informed),
+        "The most that this becomes under an informed attack": ("informed", informed),
     }
     for title, (grid, attacks) in false_alarms.items():
         yield [title, stored.named(grid, SPLIT, REPUTATION, attacks)]
@@ -124,7 +124,9 @@ def limits(stored: Stored) -> Rows:
 def pretrained(stored: Stored) -> Rows:
     yield ["LoRA on all-MiniLM-L6-v2", "No attack", "2 of 8 reverse"]
     for rule in (MEAN, REPUTATION):
-        cells = [stored.worst("pretrained", ALIKE_SPLIT, rule, attacks, accuracy) for attacks in (no_attack, any_attack)]
+        cells = [
+            stored.worst("pretrained", ALIKE_SPLIT, rule, attacks, accuracy) for attacks in (no_attack, any_attack)
+        ]
         yield [TITLES[rule], *cells]
 
 
