@@ -42,7 +42,7 @@ _READINGS: dict[Course, str] = {
     "stalled": "It has stopped improving: its labels may be wrong, or the model serves it badly.",
     "no better": "It is no better than at the start, which suggests wrong labels, or data that the model ignores.",
     "not the worst": (
-        "Another node does worse still, and may be harming the model. So this one's data may merely differ. "
+        "Another node does worse still, and may be harming the model. So this one's data may just be unusual. "
         "Decide about the other first, and then look again."
     ),
 }
