@@ -29,6 +29,7 @@ def test_a_gradient_agrees_with_finite_differences(model):
 
 
 def test_averaging_loses_nothing_without_a_fault_and_much_to_reversal_which_reputation_stops():
+    pytest.importorskip("flwr.supercore.task_identity", reason="the benchmarks need a recent Flower")
     results = run_job(Job("cancer", 0, ("fedavg", "reputation", "flower"), ("none", "reverse-3")))
     lost = {case: result.points_lost for case, result in results.items()}
     assert lost[Case("fedavg", "cancer", "none")] == 0

@@ -30,6 +30,7 @@ from tests.support.apps import FAR_START, Counting, OwnPickling, quadratic_clien
 from tests.support.federation import MODEL, LocalGrid, client, flat, to_arrays, to_record, trained
 from tests.support.oracle import error_in_spreads
 from tests.support.rounds import on_legacy, on_messages
+from tests.support.stored import load_pickle
 
 PICKLES = Path(__file__).with_name("pickles")
 CLIENTS = [client(number) for number in range(6)]
@@ -37,8 +38,7 @@ SITE_NAMES = {100 + index: f"site-{index}" for index in range(9)}
 
 
 def load(name):
-    with (PICKLES / f"{name}.pickle").open("rb") as file:
-        return pickle.load(file)
+    return load_pickle(PICKLES / f"{name}.pickle")
 
 
 def through_pickle(strategy):
@@ -217,6 +217,8 @@ def test_an_old_report_is_a_round_report():
 def test_old_pickles_load_before_anything_is_imported():
     program = "import pickle, sys; [pickle.load(open(path, 'rb')) for path in sys.argv[1:]]"
     paths = [PICKLES / "report_format_2.pickle", *sorted(PICKLES.iterdir())]
+    for path in paths:
+        load_pickle(path)  # This skips the test beside an older NumPy or Flower.
     subprocess.run([sys.executable, "-c", program, *paths], cwd=Path(__file__).parents[2], check=True)
 
 

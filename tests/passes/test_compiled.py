@@ -116,7 +116,7 @@ assert robustagg.aggregate(points).converged
 assert os.getcwd() in robustagg.__file__
 assert robustagg.passes.kernels.gram.signatures
 """
-    run_python(program, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="", NUMBA_OPT="0")
+    run_python(program, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 processors")
@@ -145,7 +145,7 @@ warnings.simplefilter("error")
 robustagg.aggregate(points)
 assert bool(robustagg.passes.kernels.gram.stats.cache_hits) is {cached}
 """
-        run_python(program, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"), NUMBA_OPT="0")
+        run_python(program, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
 
     run(cached=False)
 

@@ -16,6 +16,7 @@ import torch
 
 from robustagg import Reputation
 from tests.support.quadratics import Quadratics, scaled
+from tests.support.stored import load_pickle
 
 FOLDER = Path(__file__).parent
 
@@ -38,7 +39,7 @@ def through_pickle(reputation):
 
 def load_stored(name):
     if name.endswith(".pickle"):
-        return pickle.loads((FOLDER / name).read_bytes())
+        return load_pickle(FOLDER / name)
     reputation = Reputation()
     reputation.load_state_dict(torch.load(FOLDER / name, weights_only=True))
     return reputation
