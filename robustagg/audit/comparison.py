@@ -33,18 +33,13 @@ class Row(NamedTuple):
     def cells(self, metric: str) -> tuple[str, str, str]:
         """Return those two values as text, and then the change from the first to the second. A dash is unknown."""
         before, after = self.latest(metric)
-        change = "-"
-        if before is not None and after is not None:
-            change = f"{after - before:+.3g}"
-        return _format(before), _format(after), change
+        return _format(before), _format(after), _format_change(before, after)
 
     def mean_change(self, metric: str) -> str:
         """Return, as text, the change in the mean of its last few reports. One report alone can be far off."""
         before = _recent_mean(self.before, metric)
         after = _recent_mean(self.after, metric)
-        if before is None or after is None:
-            return "-"
-        return f"{after - before:+.3g}"
+        return _format_change(before, after)
 
 
 @dataclass(frozen=True)
@@ -123,6 +118,12 @@ def _recent_mean(finding: Finding | None, metric: str) -> float | None:
     if finding is None or metric not in finding.node.metrics:
         return None
     return float(finding.node.curve(metric).values[-_AVERAGED_REPORTS:].mean())
+
+
+def _format_change(before: float | None, after: float | None) -> str:
+    if before is None or after is None:
+        return "-"
+    return f"{after - before:+.3g}"
 
 
 def _format(value: float | None) -> str:

@@ -38,9 +38,9 @@ class DeltaDetector:
         """Count a round's updates. The batch's origin must be the global model."""
         keys = [key for key in batch.origin if key not in batch.statistics]
         picks = pick_columns(0, _SAMPLE_SIZE, tuple(batch.origin[key].numel() for key in keys))
-        zeros = [None] * len(keys)
-        sent = read_picks(picks, [[batch.origin[key]] for key in keys], zeros, 1, np.float64)
-        everyones = read_picks(picks, [batch.sources[key] for key in keys], zeros, batch.num_clients, np.float64)
+        origins = [None] * len(keys)  # So the values are read as they are.
+        sent = read_picks(picks, [[batch.origin[key]] for key in keys], origins, 1, np.float64)
+        everyones = read_picks(picks, [batch.sources[key] for key in keys], origins, batch.num_clients, np.float64)
         updates = everyones[list(batch.usable_indices)]
         with np.errstate(all="ignore"):
             # Unlike a sum of squares, hypot does not overflow.

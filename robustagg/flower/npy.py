@@ -37,7 +37,7 @@ class KnownArray(NamedTuple):
         header: The bytes before the values.
         length: The number of bytes in all.
         spec: The spec of its tensor.
-        tensor: That tensor.
+        tensor: The array itself, which stands in for a reply's until that one's tensor is needed.
         interface: NumPy's description of its shape, strides and dtype.
     """
 

@@ -71,7 +71,7 @@ def is_unchanged(values: Mapping[Key, Tensor], origin: Mapping[Key, Tensor]) -> 
 
 
 def are_unchanged(keys: Sequence[Key], tensor_of: Callable[[Key], Tensor], origin: Mapping[Key, Tensor]) -> bool:
-    """Do as `is_unchanged` for the entries with these keys, and ask for no more tensors than are needed."""
+    """Return whether these entries equal the origin's. `tensor_of` is called only until one is found to differ."""
     # Large frozen layers take long to compare, and show no change. So try the first few values of every entry before
     # any whole entry, and begin with the last layer, which is the likeliest to be trained.
     for key in reversed(keys):

@@ -16,6 +16,7 @@ Rows = Tensor | Sequence[Tensor | None]
 BLOCK_ELEMENTS = 1 << 20
 """How many values a block holds by default, over all its rows."""
 _SHORT_ROW = 2048
+"""Up to this many values, copying a row twice is quicker than stacking it straight into a block."""
 _CPU = torch.device("cpu")
 
 
