@@ -1,4 +1,8 @@
-"""Treat the entries that `inputs/dominance.py` finds as statistics, from the round in which it finds them.
+"""Notice statistics under names that are not known, and treat them as statistics from that round on.
+
+Such *dominant* entries are found in two ways. `inputs/dominance.py` finds those that dwarf the rest of the model. But a
+reputation is misled by smaller ones too: honest statistics with a third of an update's length can hide a client that
+reverses its weights. Size cannot tell those from a trained vector, so there they are known by BatchNorm's layout.
 
 A reputation compares each round with earlier ones, so the parameters must not change back and forth. The entries are
 therefore remembered for good, by the reputation or else by the server. A function without a reputation remembers
@@ -12,6 +16,7 @@ from robustagg.errors import list_some, quote
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
 from robustagg.inputs.dominance import find_dominant
+from robustagg.inputs.statistics import batch_norm_lookalikes
 from robustagg.options import Options
 from robustagg.pipeline import BatchResult
 from robustagg.reputation import ReputationState
@@ -47,30 +52,37 @@ def note_dominant_entries(
     Returns:
         Whether `state` remembers new entries. The round must then be aggregated again.
     """
-    usable = batch.without(result.aggregation.rejected)
-    distances = result.aggregation.distances.numpy()
-    keys = []
-    for group in result.groups:
-        keys += find_dominant(usable, group, distances, has_reputation=options.reputation is not None)
+    keys = _find(batch.without(result.aggregation.rejected), result, options)
     if not keys:
         return False
-
     if state is None or options.coordinatewise is not None:
-        warn(
-            f"A few entries dwarf the rest of the model, and can hide a faulty client: {_listed(keys)}. They look "
-            "like statistics. List them in coordinatewise, along with any others, to keep them out of the distances."
-        )
+        warn(advice_to_list(keys))
         return False
+
     treatment = "take the coordinate-wise median, and stay out of the distances"
     if not enforce:
         treatment = "stay out of the distances. Nothing is enforced, so they are still averaged"
-    warn(
-        f"A few entries dwarf the rest of the model, and would hide a faulty client: {_listed(keys)}. They look like "
-        f"statistics, so from now on they {treatment}. To choose the statistics yourself, set coordinatewise."
-    )
+    warn(f"{_finding(keys)} From now on they {treatment}. To choose the statistics yourself, set coordinatewise.")
     state.statistics.add_dominant_entries(map(str, keys))
     return True
 
 
-def _listed(keys: Sequence[Key]) -> str:
-    return list_some([quote(key, 120) for key in keys], 10)
+def advice_to_list(keys: Sequence[Key]) -> str:
+    """Return the warning about dominant entries that stay among the parameters."""
+    return f"{_finding(keys)} List them in coordinatewise, along with any others, to keep them out of the distances."
+
+
+def _find(batch: UpdateBatch, result: BatchResult, options: Options) -> list[Key]:
+    has_reputation = options.reputation is not None
+    distances = result.aggregation.distances.numpy()
+    found: set[Key] = set()
+    for group in result.groups:
+        found.update(find_dominant(batch, group, distances, has_reputation))
+    if has_reputation and options.coordinatewise is None:
+        found.update(batch_norm_lookalikes(batch.layout.specs, batch.sources, batch.statistics))
+    return [key for key in batch.sources if key in found]
+
+
+def _finding(keys: Sequence[Key]) -> str:
+    listed = list_some([quote(key, 120) for key in keys], 10)
+    return f"A few entries look like statistics, and can hide a faulty client: {listed}."

@@ -17,7 +17,7 @@ from tests.support.oracle import exact_median
 LAYERS = {"w1": (20, 16), "b1": (16,), "w2": (16, 5), "b2": (5,)}
 SHAPES = LAYERS | {"mu": (20,), "sigma": (20,)}
 LARGE = {"mu": 30, "sigma": 1000}
-DWARF = "A few entries dwarf the rest"
+WARNING = "A few entries look like statistics"
 
 
 def zeros(shapes=SHAPES):
@@ -45,7 +45,7 @@ def flat(update, keys):
 
 def test_a_plain_function_warns_and_stays_exact():
     updates = with_reverser(make_updates())
-    with pytest.warns(RuntimeWarning, match=f"{DWARF}.*'mu', 'sigma'.*coordinatewise"):
+    with pytest.warns(RuntimeWarning, match=f"{WARNING}.*'mu', 'sigma'.*coordinatewise"):
         median = geometric_median(updates)
     expected = exact_median([flat(update, SHAPES) for update in updates])
     np.testing.assert_allclose(flat(median, SHAPES), expected, atol=1e-2)
@@ -54,7 +54,7 @@ def test_a_plain_function_warns_and_stays_exact():
 
 def test_an_explicit_choice_stands():
     updates = make_updates()
-    with pytest.warns(RuntimeWarning, match=f"{DWARF}.*: 'sigma'. .*List them"):
+    with pytest.warns(RuntimeWarning, match=f"{WARNING}.*: 'sigma'. List them"):
         result = aggregate(updates, coordinatewise=["mu"], reputation=Reputation())
     assert result.distances.min() > 1000
 
@@ -62,10 +62,10 @@ def test_an_explicit_choice_stands():
 def test_a_reputation_does_as_with_named_statistics_and_says_so_once(tmp_path):
     found = Reputation()
     named = Reputation()
-    with pytest.warns(RuntimeWarning, match=f"{DWARF}.*from now on"):
+    with pytest.warns(RuntimeWarning, match=f"{WARNING}.*From now on"):
         aggregate(with_reverser(make_updates()), reputation=found, audit=tmp_path)
     aggregate(with_reverser(make_updates()), reputation=named, coordinatewise=list(LARGE))
-    assert DWARF in json.loads((tmp_path / "rounds.jsonl").read_text())["notes"][0]
+    assert WARNING in json.loads((tmp_path / "rounds.jsonl").read_text())["notes"][0]
 
     stream = io.BytesIO()
     torch.save(found.state_dict(), stream)
@@ -95,7 +95,7 @@ def test_a_reputation_is_not_blinded_by_an_entry_that_all_clients_move_alike(rec
     aggregate(updates, origin=zeros(LAYERS | {"sigma": (4,)}))
     assert not recwarn  # A median does not mind where its points lie.
 
-    with pytest.warns(RuntimeWarning, match=f"{DWARF}.*: 'sigma'. .*from now on"):
+    with pytest.warns(RuntimeWarning, match=f"{WARNING}.*: 'sigma'. .*From now on"):
         result = aggregate(updates, reputation=Reputation())
     expected = aggregate(updates, reputation=Reputation(), coordinatewise=["sigma"])
     np.testing.assert_array_equal(flat(result.value, updates[0]), flat(expected.value, updates[0]))
@@ -118,7 +118,7 @@ def test_lengths_from_before_they_were_found_are_dropped():
     for seed in range(4):
         aggregate(make_updates({"sigma": 4}, seed=seed), reputation=reputation)
     updates = make_updates(seed=4)
-    with pytest.warns(RuntimeWarning, match=DWARF):
+    with pytest.warns(RuntimeWarning, match=WARNING):
         aggregate(updates, reputation=reputation)
 
     typical_length = np.median([np.linalg.norm(flat(update, LAYERS)) for update in updates])
@@ -139,7 +139,7 @@ def sending(update):
 def test_a_watching_strategy_says_that_they_are_still_averaged(caplog):
     grid = LocalGrid([sending(update) for update in make_updates()])
     FedGeometricMedian(fraction_evaluate=0, enforce=False).start(grid, to_record(zeros()), num_rounds=1)
-    (warning,) = [message for message in caplog.messages if DWARF in message]
+    (warning,) = [message for message in caplog.messages if WARNING in message]
     assert "still averaged" in warning
     assert "median" not in warning
 
@@ -156,8 +156,8 @@ def test_a_strategy_sets_them_aside_and_says_so_once(tmp_path, caplog):
     strategy = pickle.loads(pickle.dumps(strategy))
     strategy.start(grid, to_record(model), num_rounds=2)
     assert list(strategy.last_round.suspects) == [100]
-    assert caplog.text.count(DWARF) == 1
-    assert (tmp_path / "rounds.jsonl").read_text().count(DWARF) == 1
+    assert caplog.text.count(WARNING) == 1
+    assert (tmp_path / "rounds.jsonl").read_text().count(WARNING) == 1
 
 
 def many_layers(count):
@@ -184,7 +184,7 @@ def many_layers(count):
 def test_they_are_found_in_any_shape_and_at_any_scale(shapes, scales, unit):
     updates = make_updates({key: unit * scales.get(key, 1) for key in shapes}, shapes)
     listed = ", ".join(map(repr, scales))
-    with pytest.warns(RuntimeWarning, match=f"{DWARF}.*: {listed}. They"):
+    with pytest.warns(RuntimeWarning, match=f"{WARNING}.*: {listed}. List"):
         aggregate(updates)
 
 
@@ -210,7 +210,7 @@ def test_ordinary_models_are_left_alone(model, recwarn):
     updates = make_updates(scales, shapes)
     aggregate(updates)
     aggregate(updates, reputation=Reputation())
-    assert not [warning for warning in recwarn if DWARF in str(warning.message)]
+    assert not [warning for warning in recwarn if WARNING in str(warning.message)]
 
 
 def spoil(updates, keys, how):
@@ -233,8 +233,47 @@ def test_a_minority_can_neither_trigger_nor_suppress_it(keys, how):
         return "sigma" in reputation.state_dict()["dominant_entries"]
 
     assert not is_found({})
-    with pytest.warns(RuntimeWarning, match=DWARF):
+    with pytest.warns(RuntimeWarning, match=WARNING):
         assert is_found(LARGE)
+
+
+KERAS = {"dense_nvf_0": (20, 16), "dense_nvf_1": (16,)} | {f"norm_nvf_{position}": (16,) for position in range(4)}
+
+
+def keras_models(count=7, variance=1, shapes=KERAS):
+    """No entry is larger than the others. The last one has no negative value, unless `variance` is negative."""
+    models = make_updates({}, shapes, count)
+    last = list(shapes)[-1]
+    return [model | {last: variance * abs(model[last])} for model in models]
+
+
+def test_a_reputation_knows_batch_norm_by_its_layout_however_small_it_is(recwarn):
+    models = keras_models()
+    aggregate(models)
+    aggregate(models, reputation=Reputation(), coordinatewise=[])
+    assert not recwarn
+
+    with pytest.warns(RuntimeWarning, match=f"{WARNING}.*: 'norm_nvf_2', 'norm_nvf_3'. From now on"):
+        result = aggregate(models, reputation=Reputation())
+    expected = aggregate(models, reputation=Reputation(), coordinatewise=["norm_nvf_2", "norm_nvf_3"])
+    np.testing.assert_array_equal(flat(result.value, KERAS), flat(expected.value, KERAS))
+
+
+@pytest.mark.parametrize(
+    "models",
+    [
+        keras_models(3) + keras_models(4, variance=-1),
+        keras_models(shapes=dict(list(KERAS.items())[:-2])),
+        keras_models(shapes={f"w{layer}": (8, 8) for layer in range(4)} | {f"b{layer}": (8,) for layer in range(4)}),
+        keras_models(shapes=KERAS | {"norm.bias": (16,)}),
+        keras_models(shapes=dict.fromkeys("abcd", (16,))),
+    ],
+    ids=["positive in a minority", "LayerNorm", "biases after all matrices", "a known name", "no matrix"],
+)
+def test_other_runs_of_vectors_are_not_taken_for_batch_norm(models):
+    reputation = Reputation()
+    aggregate(models, reputation=reputation)
+    assert not reputation.state_dict()["dominant_entries"]
 
 
 def test_looking_takes_no_pass(passes_made):

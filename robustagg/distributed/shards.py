@@ -1,6 +1,5 @@
 """`aggregate_shards`: each rank holds some of the coordinates of every update, and the ranks pool n × n numbers."""
 
-import math
 import pickle
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
@@ -20,14 +19,16 @@ from robustagg.distributed.dtensors import (
     wrap_dtensors,
 )
 from robustagg.distributed.leader import options_for_rank, run_with_leader
-from robustagg.dominant_entries import note_dominant_entries
+from robustagg.dominant_entries import advice_to_list
 from robustagg.errors import UnusableUpdate
 from robustagg.inputs.batch import UpdateBatch
-from robustagg.inputs.containers import Key, unpack
+from robustagg.inputs.containers import SINGLE_ARRAY, Key, unpack
+from robustagg.inputs.dominance import dominant_in, survey_entries
 from robustagg.inputs.reference import ZERO, is_unchanged, read_reference, unusable
 from robustagg.inputs.screening import screen
+from robustagg.inputs.statistics import has_parameter_name
 from robustagg.options import Options, shows_options
-from robustagg.pipeline import BatchResult, banned_indices, commit, sync_with_audit
+from robustagg.pipeline import banned_indices, commit, sync_with_audit
 from robustagg.report import Aggregation
 
 
@@ -40,6 +41,7 @@ class _RankSummary(NamedTuple):
     option_flags: tuple[bool, ...]
     group_labels: list[Hashable]
     plain_keys: set[Key]
+    has_unknown_entries: bool
     reference_fault: str | None
     reference_equals_origin: bool
     reference_is_all_zeros: bool
@@ -104,8 +106,8 @@ def aggregate_shards(
             update is usable. The error is raised on every rank.
 
     Warns:
-        RuntimeWarning: On a rank where a few entries dwarf the rest of those that it holds. They stay in the distances,
-            even with `reputation`, until you list them in `coordinatewise`.
+        RuntimeWarning: If a few entries dwarf the rest of the model. They stay in the distances, even with
+            `reputation`, until you list them in `coordinatewise`.
 
     Example:
         In a script that `torchrun` starts, where each rank holds 1,000 parameters of each of 20 clients:
@@ -132,7 +134,10 @@ def aggregate_shards(
 
     result = run_with_leader(communicator, batch, own_outputs, checked_options, groups)
     broadcast_replicated_keys(batch, outputs, replicated_plain_keys, group)
-    notes = _notes_on_dominant_entries(batch, result, checked_options, communicator.size)
+    notes = []
+    if any(summary.has_unknown_entries for summary in summaries):
+        usable = batch.without(result.aggregation.rejected)
+        notes = _notes_on_dominant_entries(communicator, usable, groups, bool(checked_options.reputation))
     commit(result, checked_options, notes=notes)
     for note in notes:
         checked_options.warn(note)
@@ -173,6 +178,7 @@ def _screen_shards(
         option_flags=(options.solves_once, bool(options.reputation), reference is None),
         group_labels=list(batch.parameters(options.groups)),
         plain_keys=plain_keys_among_dtensors(batch),
+        has_unknown_entries=_has_unknown_entries(batch),
         reference_fault=reference_fault,
         reference_equals_origin=is_unchanged(batch.reference or {}, batch.origin),
         reference_is_all_zeros=is_unchanged(batch.reference or {}, {}),
@@ -216,22 +222,27 @@ def _align_groups(
     return groups
 
 
-def _notes_on_dominant_entries(batch: UpdateBatch, result: BatchResult, options: Options, rank_count: int) -> list[str]:
-    """Return a warning if a few of this rank's entries dwarf its others. This sends nothing.
+def _has_unknown_entries(batch: UpdateBatch) -> bool:
+    """Return whether the key of any entry leaves open whether it is a parameter or a statistic."""
+    parameters = batch.sources.keys() - batch.statistics - {SINGLE_ARRAY}
+    return not all(map(has_parameter_name, parameters))
+
+
+def _notes_on_dominant_entries(
+    communicator: Communicator, batch: UpdateBatch, groups: Sequence[Sequence[Key]], has_reputation: bool
+) -> list[str]:
+    """Return a warning if a few entries dwarf the rest, on whichever ranks they are. Every rank must call this.
 
     Nothing is remembered, since ranks that disagree on the statistics could not aggregate together.
     """
-    distances = result.aggregation.distances
-    if not any(spec and spec.placement for spec in batch.layout.specs.values()):
-        # A part of a DTensor stands for the whole. Plain shards account only for their share of the distances.
-        distances = distances / math.sqrt(rank_count)
-    own_result = result._replace(
-        aggregation=replace(result.aggregation, distances=distances),
-        groups=list(batch.parameters(options.groups).values()),
-    )
-    notes: list[str] = []
-    note_dominant_entries(batch, own_result, options, state=None, warn=notes.append)
-    return notes
+    own_surveys = attempt(lambda: [survey_entries(batch, keys, has_reputation) for keys in groups])
+    surveys_by_rank = communicator.all_gather_or_raise(own_surveys)
+    dominant = []
+    for surveys in zip(*surveys_by_rank, strict=True):
+        dominant += dominant_in(surveys, has_reputation)
+    if not dominant:
+        return []
+    return [advice_to_list(dominant)]
 
 
 def _drop_unusable_reference(batch: UpdateBatch, options: Options, summaries: Sequence[_RankSummary]) -> UpdateBatch:

@@ -10,6 +10,7 @@
 - `batch`: all of a round's updates together.
 - `screening`: which clients are rejected, and why.
 - `reference`: the server's own update.
+- `energies`, `dominance`: the entries that are so large that they must be statistics, whatever their names.
 
 A client's fault raises `UnusableUpdate`, which screening catches and keeps as the reason for rejecting that client.
 Such a message has no subject, so that it can follow "update 3" or "node 17". A mistake by the caller raises

@@ -3,28 +3,31 @@
 They are nearly always statistics under names that `statistics.py` does not know, such as a running variance of raw
 features. Beside them, a client can do as it likes to the weights and still look ordinary.
 
-An entry's *spread* is the clients' median distance from their coordinate-wise median in that entry. Its *energy* is the
-square of that, so that the energies of several entries add up. Both are medians, which a minority cannot move beyond
-the honest clients' own range. They are estimated from a sample of each entry, and not by a pass over the model.
-
-An entry's *step* is the length of that coordinate-wise median, from where the clients started. A reputation goes by
-directions too, so it is also blinded by entries that dwarf the rest in their step, however well the clients agree
-there. A client that reverses everything else then still points the same way as the others.
+A reputation goes by directions too, so it is also blinded by entries that dwarf the rest in their step, however well
+the clients agree there. A client that reverses everything else then still points the same way as the others.
+`energies.py` defines and measures an entry's spread, energy and step.
 """
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
+from robustagg.inputs.energies import (
+    LEAST_SPREAD,
+    EntryEnergies,
+    add_up,
+    is_vector,
+    measure_entries,
+    sampled_positions,
+    size_here,
+    whole_shape,
+)
 from robustagg.inputs.statistics import has_parameter_name
-from robustagg.passes import Pick, read_picks
-from robustagg.solver.medians import coordinate_median, upper_median
+from robustagg.solver.medians import upper_median
 
 
 class _Bar(NamedTuple):
@@ -47,37 +50,25 @@ _BIAS = _Bar(lead=100, share=0.1)
 
 _STANDS_OUT = 30
 """A dominant entry has at least this many times a typical parameter's energy in each of its values."""
-_LEAST_SPREAD = 1 / 3
-"""As a share of the updates' median length in the entry. See `_measure`."""
 _HARMLESS = 0.1
 """Entries that together have no more than this share of the rest's energy hide nothing."""
 _FEWEST_CLIENTS = 3
 _FEWEST_ENTRIES = 3
 _FEWEST_PARAMETERS = 32
-
-_VECTOR_COLUMNS = 2048
-"""Most vectors are read whole, since the variance of a single raw feature can be all that matters."""
-_MATRIX_COLUMNS = 128
-_FEWEST_COLUMNS = 16
-_CLIENTS_AT_FULL_SAMPLE = 32
 _MANY_ENTRIES = 128
 _PROBED_ENTRIES = 15
 
 
-class _Measured(NamedTuple):
-    """Some entries' energies.
+class Survey(NamedTuple):
+    """What one process knows of the parameters that it holds.
 
     Attributes:
-        energies: (entries,). In the square of `unit`.
-        squared_steps: (entries,). Likewise. They are 0 where it is not known where the clients started.
-        are_trained: (entries,). False where most clients agree exactly, as in a frozen layer.
-        unit: A length that keeps the squares within range.
+        measured: Their energies.
+        bars: The bar that each must clear, or None if it is known to be a parameter.
     """
 
-    energies: np.ndarray
-    squared_steps: np.ndarray
-    are_trained: np.ndarray
-    unit: float
+    measured: EntryEnergies
+    bars: dict[Key, _Bar | None]
 
 
 def find_dominant(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray, has_reputation: bool) -> list[Key]:
@@ -91,23 +82,35 @@ def find_dominant(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray
     """
     if len(keys) < _FEWEST_ENTRIES or all(map(has_parameter_name, keys)):
         return []
-    if np.count_nonzero(batch.usable_weights.numpy()) < _FEWEST_CLIENTS:
-        return []
     if len(keys) > _MANY_ENTRIES and _is_spread_evenly(batch, keys, distances):
         return []
     if _are_unknown_entries_small(batch, keys, distances, has_reputation):
         return []
+    return dominant_in([survey_entries(batch, keys, has_reputation)], has_reputation)
 
-    keys = [key for key in keys if _size_here(batch, key)]
-    sizes = np.array([math.prod(_shape(batch, key)) for key in keys])
-    if len(keys) < _FEWEST_ENTRIES or sizes.sum() <= _FEWEST_PARAMETERS:
+
+def survey_entries(batch: UpdateBatch, keys: Sequence[Key], has_reputation: bool) -> Survey | None:
+    """Measure the parameters with these keys. Return None if all are empty, or there are too few clients to compare."""
+    keys = [key for key in keys if size_here(batch, key)]
+    if not keys or np.count_nonzero(batch.usable_weights.numpy()) < _FEWEST_CLIENTS:
+        return None
+    measured = measure_entries(batch, keys, from_zero=has_reputation)
+    return Survey(measured, dict(zip(keys, _bars(batch, keys), strict=True)))
+
+
+def dominant_in(surveys: Sequence[Survey | None], has_reputation: bool) -> list[Key]:
+    """Return the dominant entries among the parameters that shared a median, given each process's survey of them."""
+    parts = [survey for survey in surveys if survey]
+    if not parts:
         return []
-    measured = _measure(batch, keys, from_zero=has_reputation)
-    bars = _bars(batch, keys)
-    positions = _choose(measured.energies, measured.are_trained, sizes, bars)
+    measured = add_up([part.measured for part in parts])
+    bar_of = {key: bar for part in parts for key, bar in part.bars.items()}
+    bars = [bar_of[key] for key in measured.keys]
+
+    positions = _choose(measured.energies, measured.are_trained, measured.sizes, bars)
     if has_reputation and not positions:
-        positions = _choose(measured.squared_steps, measured.are_trained, sizes, bars)
-    return [keys[position] for position in sorted(positions)]
+        positions = _choose(measured.squared_steps, measured.are_trained, measured.sizes, bars)
+    return [measured.keys[position] for position in sorted(positions)]
 
 
 def _choose(energies: np.ndarray, are_trained: np.ndarray, sizes: np.ndarray, bars: Sequence[_Bar | None]) -> list[int]:
@@ -140,10 +143,10 @@ def _is_spread_evenly(batch: UpdateBatch, keys: Sequence[Key], distances: np.nda
 
     That spares reading each entry of a model that has thousands.
     """
-    chosen = [keys[position] for position in _sampled_positions(len(keys), _PROBED_ENTRIES)]
-    if not all(_size_here(batch, key) for key in chosen):
+    chosen = [keys[position] for position in sampled_positions(len(keys), _PROBED_ENTRIES)]
+    if not all(size_here(batch, key) for key in chosen):
         return False
-    measured = _measure(batch, chosen, from_zero=False)
+    measured = measure_entries(batch, chosen, from_zero=False)
     # Half of the entries have at least the median energy.
     least_spread = math.sqrt(np.median(measured.energies) * len(keys) / 2) * measured.unit
     return _VECTOR.lead * least_spread > _whole_spread(batch, distances)
@@ -154,66 +157,22 @@ def _are_unknown_entries_small(batch: UpdateBatch, keys: Sequence[Key], distance
 
     That spares reading the others, as in a transformer with one table of positions.
     """
-    unknown = [key for key in keys if not has_parameter_name(key) and _size_here(batch, key)]
+    unknown = [key for key in keys if not has_parameter_name(key) and size_here(batch, key)]
     is_only_group = len(keys) == len(batch.sources.keys() - batch.statistics)  # The distances are over all groups.
     if not (is_only_group and 0 < 2 * len(unknown) < len(keys)):
         return False
-    measured = _measure(batch, unknown, from_zero)
+    measured = measure_entries(batch, unknown, from_zero)
     length = math.sqrt(measured.energies.sum() + measured.squared_steps.sum()) * measured.unit
-    return length < _LEAST_SPREAD * _whole_spread(batch, distances)
+    return length < LEAST_SPREAD * _whole_spread(batch, distances)
 
 
 def _whole_spread(batch: UpdateBatch, distances: np.ndarray) -> float:
     return upper_median(distances[list(batch.usable_indices)], batch.usable_weights.numpy())
 
 
-@np.errstate(all="ignore")
-def _measure(batch: UpdateBatch, keys: Sequence[Key], from_zero: bool) -> _Measured:
-    """Estimate the energies of entries that are not empty.
-
-    Where it is known how far the clients moved, a spread or a step counts as at least a part of that. Otherwise a large
-    minority could make any entry's spread vanish by copying an honest client there, and its step by standing still.
-    """
-    picks = [_pick(batch, key, position) for position, key in enumerate(keys)]
-    sources = [[batch.sources[key][index] for index in batch.usable_indices] for key in keys]
-    origins = [batch.origin.get(key) for key in keys]
-    updates = read_picks(picks, sources, origins, len(batch.usable_indices), np.float64)
-    unit = upper_median(abs(updates).max(axis=1), batch.usable_weights.numpy()) or 1.0
-    updates /= unit
-    starts = np.cumsum([0] + [len(pick.columns) for pick in picks[:-1]])
-
-    def over_clients(rows: np.ndarray) -> np.ndarray:
-        return coordinate_median(torch.from_numpy(rows), batch.usable_weights).numpy()
-
-    median = over_clients(updates)
-    squared_spreads = over_clients(np.add.reduceat((updates - median) ** 2, starts, axis=1))
-    has_start = [from_zero or origin is not None for origin in origins]
-    squared_lengths = over_clients(np.add.reduceat(updates**2, starts, axis=1)) * has_start
-    squared_steps = np.add.reduceat(median**2, starts) * has_start
-    least = _LEAST_SPREAD**2 * squared_lengths
-    return _Measured(np.maximum(squared_spreads, least), np.maximum(squared_steps, least), squared_spreads > 0, unit)
-
-
-def _pick(batch: UpdateBatch, key: Key, position: int) -> Pick:
-    """Return a sample of an entry's values, weighted to stand for the whole entry."""
-    shape = _shape(batch, key)
-    size = _size_here(batch, key)
-    num_clients = len(batch.usable_indices)
-    count = _VECTOR_COLUMNS if _is_vector(shape) else _MATRIX_COLUMNS
-    if num_clients > _CLIENTS_AT_FULL_SAMPLE:
-        count = max(count * _CLIENTS_AT_FULL_SAMPLE // num_clients, _FEWEST_COLUMNS)
-    columns = _sampled_positions(size, min(count, size))
-    return Pick(position, columns, weight=math.sqrt(math.prod(shape) / len(columns)))
-
-
-@lru_cache(maxsize=256)
-def _sampled_positions(size: int, count: int) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).choice(size, count, replace=False))
-
-
 def _bars(batch: UpdateBatch, keys: Sequence[Key]) -> list[_Bar | None]:
     """Return the bar of each entry, or None for one that is known to be a parameter."""
-    shapes = [_shape(batch, key) for key in keys]
+    shapes = [whole_shape(batch, key) for key in keys]
     biases = _bias_positions(shapes)
     bars: list[_Bar | None] = []
     for position, key in enumerate(keys):
@@ -222,7 +181,7 @@ def _bars(batch: UpdateBatch, keys: Sequence[Key]) -> list[_Bar | None]:
             bars.append(None)
         elif position in biases:
             bars.append(_BIAS)
-        elif _is_vector(shapes[position]) and math.prod(shapes[position]) > 1:
+        elif is_vector(shapes[position]) and math.prod(shapes[position]) > 1:
             bars.append(_VECTOR)
         else:
             bars.append(_MATRIX_OR_SCALAR)
@@ -241,23 +200,3 @@ def _bias_positions(shapes: Sequence[tuple[int, ...]]) -> set[int]:
     if len(matrices) == len(vectors) and all(map(fits, matrices, vectors)):
         return set(vectors)
     return {vector for vector in vectors if vector > 0 and len(shapes[vector - 1]) > 1 and fits(vector - 1, vector)}
-
-
-def _is_vector(shape: tuple[int, ...]) -> bool:
-    """Return whether at most one axis is longer than 1."""
-    return math.prod(shape) == max(shape, default=1)
-
-
-def _shape(batch: UpdateBatch, key: Key) -> tuple[int, ...]:
-    """Return the shape of the whole entry, even if this process holds only a part of a DTensor."""
-    spec = batch.layout.specs[key]
-    assert spec is not None
-    if spec.placement:
-        return spec.placement.shape
-    return spec.shape
-
-
-def _size_here(batch: UpdateBatch, key: Key) -> int:
-    spec = batch.layout.specs[key]
-    assert spec is not None
-    return spec.size

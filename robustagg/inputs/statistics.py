@@ -5,6 +5,7 @@ zero, or make a counter fractional. The coordinate-wise median keeps each value 
 """
 
 from collections.abc import Collection, Mapping
+from itertools import groupby
 
 import torch
 
@@ -21,6 +22,7 @@ _OPTIMISER_NAMES = {"exp_avg_sq", "max_exp_avg_sq", "exp_inf", "square_avg", "ac
 _STATISTIC_NAMES = _BATCH_NORM_NAMES | _OPTIMISER_NAMES | {"q_scale"}
 _COUNTER_NAMES = {"num_batches_tracked", "step", "iteration", "iterations", "n_averaged"}
 _PARAMETER_ENDINGS = ("weight", "bias", "kernel", "kernel:0", "bias:0")
+_BATCH_NORM_VECTORS = 4
 
 
 def statistic_keys(
@@ -85,6 +87,26 @@ def has_parameter_name(key: Key) -> bool:
     if isinstance(key, tuple) and key:
         key = key[-1]
     return isinstance(key, str) and key.endswith(_PARAMETER_ENDINGS)
+
+
+def batch_norm_lookalikes(specs: TensorSpecs, sources: Mapping[Key, Source], known: Collection[Key]) -> list[Key]:
+    """Return the entries that are not `known` as statistics, but stand where BatchNorm's mean and variance would.
+
+    That is at the end of a run of four or more vectors of one length: the layer's scale, shift, mean and variance. The
+    variance is known by its sign. A model with no more vectors than matrices has none, since its vectors are biases.
+    """
+    keys = list(specs)
+    shapes = _shapes(specs)
+    runs = _runs_of_vectors(shapes)
+    if not 0 < sum(len(shape) > 1 for shape in shapes) < sum(map(len, runs)):
+        return []
+    found = []
+    for run in runs:
+        pair = [keys[position] for position in run[-2:]]
+        is_unknown = not any(key in known or has_parameter_name(key) for key in pair)
+        if len(run) >= _BATCH_NORM_VECTORS and is_unknown and _is_mostly_positive(sources[pair[1]]):
+            found += pair
+    return found
 
 
 def find_entries(choice: str | int, keys: list[Key], required: bool) -> list[Key]:
@@ -162,28 +184,33 @@ def _unnamed_batch_norm_keys(
     variance is known by its sign.
     """
     keys = list(specs)
-    shapes = [() if spec is None else spec.shape for spec in specs.values()]
+    shapes = _shapes(specs)
+    first_kernel = next((position for position, shape in enumerate(shapes) if len(shape) > 1), len(shapes))
     found = []
-    run_length = 0  # How many vectors of one length stand in a row, up to this position.
-    has_seen_kernel = False
-    for position, shape in enumerate(shapes):
-        if len(shape) != 1:
-            run_length = 0
-            has_seen_kernel = has_seen_kernel or len(shape) > 1
-            continue
-        run_length += 1
-        next_shape = shapes[position + 1] if position + 1 < len(shapes) else None
-        if next_shape == shape:
-            continue
-
-        # The run ends here, so this may be a variance.
-        is_before_counter = next_shape in ((), (1,)) and keys[position + 1] in integer_keys
-        is_torch_variance = run_length >= 2 and is_before_counter
-        may_be_keras_variance = run_length >= 3 and has_seen_kernel
-        if is_torch_variance or (may_be_keras_variance and _is_mostly_positive(sources[keys[position]])):
-            found += [keys[position - 1], keys[position]]
-        run_length = 0
+    for run in _runs_of_vectors(shapes):
+        has_next = run.stop < len(keys)
+        is_before_counter = has_next and shapes[run.stop] in ((), (1,)) and keys[run.stop] in integer_keys
+        is_torch_layer = len(run) >= 2 and is_before_counter
+        may_be_keras_layer = len(run) >= 3 and run.start > first_kernel
+        if is_torch_layer or (may_be_keras_layer and _is_mostly_positive(sources[keys[run[-1]]])):
+            found += [keys[run[-2]], keys[run[-1]]]
     return found
+
+
+def _shapes(specs: TensorSpecs) -> list[tuple[int, ...]]:
+    return [() if spec is None else spec.shape for spec in specs.values()]
+
+
+def _runs_of_vectors(shapes: list[tuple[int, ...]]) -> list[range]:
+    """Return the positions of each run of neighbouring vectors that have one length."""
+    runs = []
+    start = 0
+    for shape, neighbours in groupby(shapes):
+        stop = start + len(list(neighbours))
+        if len(shape) == 1:
+            runs.append(range(start, stop))
+        start = stop
+    return runs
 
 
 def _is_mostly_positive(source: Source) -> bool:

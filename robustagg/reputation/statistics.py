@@ -115,7 +115,7 @@ class Statistics:
         recent_lengths: The median length of the updates in each of the recent rounds, the latest last.
         scales: What has been learnt about the federation as a whole.
         sketches: The clients' last updates.
-        dominant_entries: The keys, as text, of the entries that dwarfed the others, and are no longer measured.
+        dominant_entries: The keys, as text, of the entries that were found to be statistics, and are not measured.
     """
 
     rounds: int = 0

@@ -246,6 +246,11 @@ def check_entries_that_dwarf_the_rest(rank, size):
     def by_hand(key, value):
         return value.tensor_split(size)[rank]
 
+    def alone_on_a_rank(key, value):
+        if key == "sigma":
+            return value if rank == 0 else None
+        return None if rank == 0 else value.tensor_split(size - 1)[rank - 1]
+
     def as_fsdp_does(key, value):
         if key == "sigma":
             return value  # A buffer, which every rank holds whole.
@@ -256,14 +261,16 @@ def check_entries_that_dwarf_the_rest(rank, size):
         for row in random_updates(7, 4064) - 5:
             model = {"a": row[:2000].view(40, 50), "b": row[2000:4000].view(40, 50)}
             model["sigma"] = row[4000:] * lead * (4000 / 64) ** 0.5
-            models.append({key: split(key, value) for key, value in model.items()})
+            parts = {key: split(key, value) for key, value in model.items()}
+            models.append({key: part for key, part in parts.items() if part is not None})
         return models
 
-    for split in (by_hand, as_fsdp_does):
-        with pytest.warns(RuntimeWarning, match="dwarf the rest.*'sigma'.*coordinatewise"):
+    for split in (by_hand, alone_on_a_rank, as_fsdp_does):
+        with pytest.warns(RuntimeWarning, match="look like statistics.*: 'sigma'. .*coordinatewise"):
             aggregate_shards(shards(split, lead=4))
+        held_here = shards(split, lead=4)[0].keys() & {"sigma"}
         with warnings.catch_warnings(action="error"):
-            aggregate_shards(shards(split, lead=4), coordinatewise=["sigma"])
+            aggregate_shards(shards(split, lead=4), coordinatewise=held_here)
             aggregate_shards(shards(split, lead=1.3))
 
 
