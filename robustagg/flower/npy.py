@@ -36,6 +36,8 @@ class KnownArray(NamedTuple):
     Attributes:
         header: The bytes before the values.
         length: The number of bytes in all.
+        size: The number of its values.
+        dtype: Their dtype.
         spec: The spec of its tensor.
         tensor: The array itself, which stands in for a reply's until that one's tensor is needed.
         interface: NumPy's description of its shape, strides and dtype.
@@ -43,6 +45,8 @@ class KnownArray(NamedTuple):
 
     header: bytes
     length: int
+    size: int
+    dtype: np.dtype
     spec: TensorSpec
     tensor: Tensor
     interface: dict[str, Any]
@@ -93,12 +97,17 @@ def read_arrays(arrays: Arrays, known: Mapping[str, KnownArray] = {}) -> Update:
     layout = Layout(_flat_dictionary(tuple(arrays)), specs, constants)
     if not addresses:
         return Update(layout, tensors)
-    memory = ReadOnlyMemory(tuple(arrays.values()))
+    snapshot = dict(arrays)  # The caller may empty its own mapping.
+    memory = ReadOnlyMemory(snapshot)
 
     def make_tensor(key: str, address: int) -> Tensor:
         return memory.view(address, known[key].interface)
 
-    return Update(layout, LazyTensors(tensors, addresses, make_tensor))
+    def in_memory(key: str) -> np.ndarray:
+        expected = known[key]
+        return np.frombuffer(snapshot[key], expected.dtype, expected.size, len(expected.header))
+
+    return Update(layout, LazyTensors(tensors, addresses, make_tensor, in_memory))
 
 
 def known_arrays(model: Arrays) -> dict[str, KnownArray]:
@@ -109,7 +118,8 @@ def known_arrays(model: Arrays) -> dict[str, KnownArray]:
         spec = _plain_spec(array)
         if spec and type(data) is bytes:
             header = data[: _values_start(data)]
-            known[key] = KnownArray(header, len(data), spec, view_read_only(array), array.__array_interface__)
+            tensor = view_read_only(array)
+            known[key] = KnownArray(header, len(data), array.size, array.dtype, spec, tensor, array.__array_interface__)
     return known
 
 

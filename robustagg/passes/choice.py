@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from robustagg.passes.columns import Rows
+from robustagg.passes.lazy import flat_arrays
 
 _BUNDLE = 32
 """Entries get columns this many at a time, so that a model of thousands of entries has only some of them read."""
@@ -99,6 +100,8 @@ def read_picks(
         source = sources[entry]
         if isinstance(source, Tensor):
             part[:] = _take(source, columns, axis=1)
+        elif arrays := flat_arrays(source):
+            part[:] = [array[columns] for array in arrays]
         else:
             for row, tensor in zip(part, source, strict=True):
                 row[:] = 0 if tensor is None else _take(tensor, columns)

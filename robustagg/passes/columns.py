@@ -4,11 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from robustagg.passes.lazy import flat_arrays
 from robustagg.passes.tensors import has_float64
 
 Rows = Tensor | Sequence[Tensor | None]
@@ -18,6 +20,23 @@ BLOCK_ELEMENTS = 1 << 20
 _SHORT_ROW = 2048
 """Up to this many values, copying a row twice is quicker than stacking it straight into a block."""
 _CPU = torch.device("cpu")
+
+
+class ExtendedStack(Sequence[Tensor | None]):
+    """The rows of an (n, size) tensor, and then a few more. Making a view of each of n rows would be slow."""
+
+    def __init__(self, stack: Tensor, extras: Sequence[Tensor | None]) -> None:
+        self.stack = stack
+        self.extras = extras
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[row] for row in range(len(self))[index]]
+        row = range(len(self))[index]
+        return self.stack[row] if row < len(self.stack) else self.extras[row - len(self.stack)]
+
+    def __len__(self) -> int:
+        return len(self.stack) + len(self.extras)
 
 
 class Piece(NamedTuple):
@@ -142,19 +161,27 @@ class Columns:
     def _load(self, pieces: list[Piece], values: Tensor) -> None:
         """Copy these pieces of every row into `values`."""
         for entry, within_entry, within_block in pieces:
-            source = self.sources[entry]
-            target = _slice_columns(values, within_block)
-            if isinstance(source, Tensor):
-                target.copy_(_copyable_to(target, _slice_columns(source, within_entry)))
-                continue
+            _copy_rows(self.sources[entry], within_entry, _slice_columns(values, within_block))
 
-            rows = []
-            for row in source:
-                if row is None:
-                    rows.append(target.new_zeros(()).expand(target.shape[1]))
-                else:
-                    rows.append(_copyable_to(target, _slice_flattened(row, within_entry)))
-            _stack_into(target, rows)
+
+def _copy_rows(source: Rows, elements: slice, target: Tensor) -> None:
+    """Copy these elements of each row of an entry into the same row of `target`."""
+    if isinstance(source, Tensor):
+        target.copy_(_copyable_to(target, _slice_columns(source, elements)))
+    elif isinstance(source, ExtendedStack):
+        _copy_rows(source.stack, elements, target[: len(source.stack)])
+        _copy_rows(source.extras, elements, target[len(source.stack) :])
+    elif target.shape[1] <= _SHORT_ROW and (arrays := flat_arrays(source)):
+        stacked = np.array([array[elements] for array in arrays])
+        target.copy_(_copyable_to(target, torch.from_numpy(stacked)))
+    else:
+        _stack_into(target, [_row_for(target, row, elements) for row in source])
+
+
+def _row_for(target: Tensor, row: Tensor | None, elements: slice) -> Tensor:
+    if row is None:
+        return target.new_zeros(()).expand(target.shape[1])
+    return _copyable_to(target, _slice_flattened(row, elements))
 
 
 def _stack_into(target: Tensor, rows: list[Tensor]) -> None:

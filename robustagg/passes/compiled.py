@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.passes.columns import Columns, Rows
+from robustagg.passes.columns import Columns, ExtendedStack, Rows
 from robustagg.passes.lazy import lazy_addresses, stand_ins
 from robustagg.passes.plain import PlainPasses
 from robustagg.passes.plan import Plan
@@ -97,8 +97,9 @@ class CompiledPasses(PlainPasses):
 
     @np.errstate(invalid="ignore", over="ignore")
     def gram(self) -> Tensor:
-        rows = self.columns.rows
-        if rows > _MOST_ROWS_FOR_GRAM:
+        # The kernel leaves out the centre. If that holds NaN or inf, every other row shows it.
+        rows = self.columns.rows - 1
+        if not 0 < rows <= _MOST_ROWS_FOR_GRAM:
             return super().gram()
 
         run_length, run_count = self._divide_into_runs(most=_MOST_TOTALS // rows**2)
@@ -109,7 +110,10 @@ class CompiledPasses(PlainPasses):
             return super().gram()
 
         lower_triangle = np.tril(totals.sum(0)[:rows, :rows])
-        return torch.from_numpy(lower_triangle + np.tril(lower_triangle, -1).T)
+        others = np.delete(np.arange(rows + 1), self.plan.centre)
+        gram = np.zeros((rows + 1, rows + 1))
+        gram[np.ix_(others, others)] = lower_triangle + np.tril(lower_triangle, -1).T
+        return torch.from_numpy(gram)
 
     @np.errstate(invalid="ignore", over="ignore")
     def dots(self, vector: Tensor | None) -> Tensor:
@@ -213,6 +217,8 @@ def _call_kernel(kernel: Callable[..., None], arguments: Sequence[object], owner
 
 def _is_addressable(source: Rows, out: Tensor) -> bool:
     """Return whether the kernels can read an entry and write its output: contiguous floats of one size, on the CPU."""
+    if isinstance(source, ExtendedStack):
+        return _is_addressable(source.stack, out) and _is_addressable(source.extras, out)
     if isinstance(source, Tensor):
         source = [source[0]]  # The rows of a stack are all laid out alike.
     dtypes = _readable_dtypes()
@@ -226,6 +232,8 @@ def _is_addressable(source: Rows, out: Tensor) -> bool:
 
 def _locations(source: Rows) -> np.ndarray:
     """Return the location of each row: its address, the code of its dtype, and its bytes per value."""
+    if isinstance(source, ExtendedStack):
+        return np.vstack([_locations(source.stack), _locations(source.extras)])
     if isinstance(source, Tensor):
         bytes_per_row = source.stride(0) * source.itemsize
         addresses = source.data_ptr() + np.arange(len(source), dtype=np.int64) * bytes_per_row

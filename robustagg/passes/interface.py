@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from robustagg.passes.choice import Choice, pick_columns, read_picks
-from robustagg.passes.columns import BLOCK_ELEMENTS, Columns, Rows
+from robustagg.passes.columns import BLOCK_ELEMENTS, Columns, ExtendedStack, Rows
 from robustagg.passes.compiled import split_by_backend
 from robustagg.passes.lazy import LazyRows
 from robustagg.passes.plain import PlainPasses
@@ -296,17 +296,23 @@ class Passes:
 
     def _columns(self, keys: Sequence[Hashable], rows: Sequence[int]) -> Columns:
         """Return the matrix of these entries and these rows, which are clients' indices or extra rows."""
-        are_in_order = tuple(rows) == tuple(range(len(rows)))
-        sources = [self._select_rows(key, rows, are_in_order) for key in keys]
+        clients = [row for row in rows if row >= 0]
+        starts_in_order = list(rows[: len(clients)]) == list(range(len(clients)))
+        leading_clients = len(clients) if starts_in_order else 0
+        sources = [self._select_rows(key, rows, leading_clients) for key in keys]
         outputs = [self._outputs[key] for key in keys]
         return Columns(sources, outputs, len(rows))
 
-    def _select_rows(self, key: Hashable, rows: Sequence[int], are_in_order: bool) -> Rows:
+    def _select_rows(self, key: Hashable, rows: Sequence[int], leading_clients: int) -> Rows:
+        """Return these rows of an entry. If `leading_clients` is not 0, they are so many first clients, then extras."""
         source = self._sources[key]
-        if are_in_order and len(rows) == len(source):
+        has_every_client = leading_clients == len(source)
+        if has_every_client and len(rows) == len(source):
             return source
         if isinstance(source, LazyRows):
             return LazyRows([self._extras[row] if row < 0 else source.updates[row] for row in rows], key)
+        if isinstance(source, Tensor) and has_every_client:
+            return ExtendedStack(source, [self._extras[row].get(key) for row in rows[leading_clients:]])
         if isinstance(source, Tensor):
             source = self._unstacked(key, source)
         return [self._extras[row].get(key) if row < 0 else source[row] for row in rows]

@@ -209,10 +209,11 @@ def gram(
 ) -> None:
     """Add each run's part of the Gram matrix to the lower triangle of totals[run].
 
-    `totals` is (runs, rows + 3, rows + 3), in float64, and `scratch` has 2 + rows + 3 rows. The three spare rows are
-    there because the last band of four rows may overhang.
+    The centre's own row is zero, so it is left out, and the later rows move up by one. With `rows` others, `totals` is
+    (runs, rows + 3, rows + 3), in float64, and `scratch` has 2 + rows + 3 rows. The three spare rows are there because
+    the last band of four rows may overhang.
     """
-    rows = table.shape[1]
+    rows = table.shape[1] - 1
     totals_pitch = totals.shape[1]
     entry = _ZERO
     centre_values = pointer_to(scratch, PITCH)
@@ -227,8 +228,9 @@ def gram(
             tile, entry = _open_tile(
                 table, offsets, factors, centre, entry, first_column, run_stop, span, scratch, centre_values
             )
-            for row in range(rows):
-                differences = pointer_to(scratch, (row + _FIRST_TILE_ROW) * PITCH)
+            for position in range(rows):
+                row = position + (position >= centre)
+                differences = pointer_to(scratch, (position + _FIRST_TILE_ROW) * PITCH)
                 _copy_row(tile, row, row, centre_values, differences, scratch[0])
 
             # Multiply the band of rows i to i + 3 by the rows from k on, block by block up to the diagonal.
@@ -237,10 +239,10 @@ def gram(
                 k = _ZERO
                 while k <= i:
                     # Each block prefetches one row of the next tile. After the last row, an itemsize of 0 stops that.
-                    upcoming_row = min(blocks_begun, rows - 1)
+                    upcoming_row = min(blocks_begun, rows)
                     blocks_begun += 1
                     itemsize = table[entry, upcoming_row, 2]
-                    if blocks_begun > rows:
+                    if blocks_begun > rows + 1:
                         itemsize = 0
                     upcoming = table[entry, upcoming_row, 0] + (first_column + span - offsets[entry]) * itemsize
 

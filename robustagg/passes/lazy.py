@@ -1,12 +1,14 @@
 """Updates whose tensors are made only when they are asked for.
 
-The kernels need only each entry's address. Making, checking and freeing a tensor for every small array of every client
-would take far longer than their passes. All other code sees an ordinary mapping, and an ordinary sequence.
+The kernels need only each entry's address, and a few values are read most quickly through NumPy. Making, checking and
+freeing a tensor for every small array of every client would take far longer than either. All other code sees an
+ordinary mapping, and an ordinary sequence.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 
@@ -16,20 +18,30 @@ class LazyTensors(Mapping[Any, Tensor]):
     Args:
         held: For each key, its tensor. For a key in `addresses`, it is instead a stand-in: a tensor with the same
             shape, strides and dtype, but with other values.
-        addresses: Where the values start, for the entries that have no tensor yet.
+        addresses: Where the values start, for the entries that have a stand-in.
         make: Returns the tensor of such an entry, given its key and its address. It must keep that memory alive.
+        in_memory: Returns the values of such an entry as they lie in memory, as a flat view, given its key.
     """
 
-    def __init__(self, held: dict[Any, Tensor], addresses: dict[Any, int], make: Callable[[Any, int], Tensor]) -> None:
+    def __init__(
+        self,
+        held: dict[Any, Tensor],
+        addresses: dict[Any, int],
+        make: Callable[[Any, int], Tensor],
+        in_memory: Callable[[Any], np.ndarray],
+    ) -> None:
         self.held = held
         self.addresses = addresses
+        self.in_memory = in_memory
         self._make = make
+        self._made: dict[Any, Tensor] = {}
 
     def __getitem__(self, key: Hashable) -> Tensor:
-        if key in self.addresses:
-            self.held[key] = self._make(key, self.addresses[key])
-            del self.addresses[key]
-        return self.held[key]
+        if key not in self.addresses:
+            return self.held[key]
+        if key not in self._made:
+            self._made[key] = self._make(key, self.addresses[key])
+        return self._made[key]
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self.held)
@@ -66,7 +78,18 @@ def stand_ins(rows: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
 
 
 def lazy_addresses(rows: Sequence[Tensor | None]) -> Sequence[int | None]:
-    """Return the address of each row that has no tensor yet, and None for the other rows."""
+    """Return the address of each row that has a stand-in, and None for the other rows."""
     if not isinstance(rows, LazyRows):
         return [None] * len(rows)
     return [update.addresses.get(rows.key) if type(update) is LazyTensors else None for update in rows.updates]
+
+
+def flat_arrays(rows: Sequence[Tensor | None]) -> list[np.ndarray] | None:
+    """Return each row as a flat, read-only array, if all are lazy and contiguous. Otherwise return None."""
+    if not isinstance(rows, LazyRows):
+        return None
+    lazy = [update for update in rows.updates if type(update) is LazyTensors and rows.key in update.addresses]
+    # All the updates of a round have the same stand-in for an entry.
+    if len(lazy) < len(rows) or not lazy[0].held[rows.key].is_contiguous():
+        return None
+    return [update.in_memory(rows.key) for update in lazy]

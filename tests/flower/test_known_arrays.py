@@ -119,7 +119,12 @@ def test_replies_in_an_earlier_models_shape_are_held_to_the_new_one():
 
 def many_layers(seed):
     generator = np.random.default_rng(seed)
-    return {f"layer{index}.weight": generator.normal(size=(4, 5)).astype("f4") for index in range(400)}
+    layers = {f"layer{index}.weight": generator.normal(size=(4, 5)).astype("f4") for index in range(400)}
+    return layers | {
+        "transposed.weight": generator.normal(size=(30, 50)).astype("f4").T,
+        "norm.running_mean": generator.normal(size=6).astype("f4"),
+        "norm.num_batches_tracked": np.array(seed),
+    }
 
 
 @pytest.mark.usefixtures("backend")
