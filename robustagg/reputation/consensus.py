@@ -7,8 +7,9 @@ can oppose the others too, so this never names a client, and it applies only whe
 
 import numpy as np
 
-from robustagg.reputation.features import MeasuredUpdates, RoundFeatures, ramp_down
+from robustagg.reputation.features import RoundFeatures, ramp_down
 from robustagg.reputation.sign_flip import steadiness
+from robustagg.reputation.sketches import RoundSketches
 from robustagg.reputation.statistics import Records
 from robustagg.reputation.weights import ORDINARY
 from robustagg.solver.medians import upper_median
@@ -16,23 +17,16 @@ from robustagg.solver.medians import upper_median
 _DECAY = 0.7
 """What the running mean keeps of the past."""
 _OPPOSED = (0.0, 0.5)
-"""A ramp of a client's disagreement, as a share of the typical client's agreement."""
+"""A ramp of a client's disagreement, as a share of the typical client's agreement, or else of its dispersion."""
 _CLEARED = (-3.5, -2.0)
 """A ramp of the sign-flip test's log-odds, from cleared to still in doubt."""
 _LEAST_FACTOR = 0.1
 
 
-def running_agreement(updates: MeasuredUpdates, features: RoundFeatures, past: Records) -> np.ndarray:
+def running_agreement(sketches: RoundSketches, features: RoundFeatures, past: Records) -> np.ndarray:
     """Return the running mean of the cosine between each update and the trusted mean of all the other updates."""
     weights = features.weights * past.trust * features.clipping_factors(features.spread)
-    length, components = updates.along(features, weights)
-
-    # Take each client's own part out of the mean, which would otherwise agree with it.
-    own_lengths = weights * features.lengths
-    with_others = components * length - own_lengths * features.lengths
-    others_squared = length**2 - 2 * weights * components * length + own_lengths**2
-    with np.errstate(all="ignore"):
-        cosines = np.nan_to_num(with_others / features.lengths / np.sqrt(others_squared)).clip(-1, 1)
+    cosines = sketches.cosines_with_others(weights)
     return np.where(past.last_round > 0, _DECAY * past.agreement + (1 - _DECAY) * cosines, cosines)
 
 
@@ -41,8 +35,11 @@ def consensus_factors(features: RoundFeatures, records: Records) -> np.ndarray:
     typical = upper_median(records.agreement, features.weights)
     if not typical > 0:
         return np.ones_like(records.agreement)
+    # Where honest clients differ by more than they agree, some of them oppose the rest by chance.
+    scale = max(typical, features.dispersion(records.agreement - typical))
+
     # Each of these runs from 0 to 1, and any one of them excuses the client.
-    agrees = ramp_down(-records.agreement / typical, _OPPOSED)
+    agrees = ramp_down(-records.agreement / scale, _OPPOSED)
     cleared = ramp_down(records.flip_log_odds, _CLEARED)
     steady = steadiness(records.similarity)
     # What a distant update has against the others is removed anyway, in `weights.mix`.

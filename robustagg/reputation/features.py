@@ -22,6 +22,8 @@ from robustagg.solver.objective import WeightedPoints
 _WIDEST_DISAGREEMENT = 2
 """In update lengths. Two honest updates of one length can be this far apart."""
 _LARGEST_LENGTH = 1e300
+_USUAL_DEVIATIONS = 4
+"""Nearly all honest clients lie within this many median deviations of the typical one."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,10 @@ class RoundFeatures:
         # Beside a client with most of the weight, the others are a minority, and must not be free to set the scale.
         dominant_length = self.lengths[self.peer_weights == 0].min(initial=np.inf)
         return min(spread, _WIDEST_DISAGREEMENT * float(dominant_length))
+
+    def dispersion(self, deviations: np.ndarray) -> float:
+        """Return how far an honest client's number may lie from the typical one, given how far each client's does."""
+        return _USUAL_DEVIATIONS * upper_median(abs(deviations), self.peer_weights)
 
     def in_round_units(self, true_length: float) -> float:
         """Convert a length from the model's own units to those of `lengths`."""

@@ -20,8 +20,6 @@ from robustagg.solver.medians import upper_median
 
 _LONGEST_UPDATE = 10
 """In peak lengths. A longer update counts as no longer than this."""
-_USUAL_LEADS = 4
-"""A gap of 1 is at least this many times the clients' median lead or lag."""
 _LARGEST_PROGRESS = 1e150
 
 
@@ -65,8 +63,7 @@ def run_progress_test(comparison: Comparison, past: Records, features: RoundFeat
 
     # Early on, nobody has made more progress than one step's worth. And where honest clients' aims conflict, their
     # progress differs by more than it amounts to.
-    dispersion = _USUAL_LEADS * upper_median(abs(lead), features.peer_weights)
-    scale = max(scales.peak_progress, relative_peak**2, dispersion)
+    scale = max(scales.peak_progress, relative_peak**2, features.dispersion(lead))
     gap = lead / (scale or 1)
 
     lengths = np.minimum(features.true_lengths / (scales.initial_length or 1), _LARGEST_PROGRESS)

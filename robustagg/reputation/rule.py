@@ -168,7 +168,7 @@ def _assess(
         progress=progress.progress,
         lead=progress.lead,
         first_length=progress.first_length,
-        agreement=running_agreement(updates, features, past),
+        agreement=running_agreement(sketches, features, past),
         reference_score=reference_scores(features, updates.along_reference(features), past),
         distance=_running_distance(features, past),
     )

@@ -49,14 +49,30 @@ class RoundSketches(NamedTuple):
     Attributes:
         choice: The columns.
         values: (clients, columns). See `Sketch`.
+        squares: (clients,). The sum of the squares of each client's values, which is about 1.
         lengths: (clients,). The updates' exact lengths.
         originals: (clients,). The position of the first client that sent the same update, which is mostly its own.
     """
 
     choice: Choice
     values: np.ndarray
+    squares: np.ndarray
     lengths: np.ndarray
     originals: np.ndarray
+
+    @np.errstate(all="ignore")
+    def cosines_with_others(self, coefficients: np.ndarray) -> np.ndarray:
+        """Estimate the cosine between each update, and Σ coefficient × update over all the other clients."""
+        shares = coefficients * self.lengths
+        shares /= abs(shares).max() or 1
+        total = _weighted_sum(shares, self.values)
+        with_total = _row_products(self.values, np.broadcast_to(total.astype(np.float32), self.values.shape))
+
+        # Take each client's own part out of the total, which would otherwise agree with it.
+        with_others = with_total - shares * self.squares
+        others_squared = np.einsum("i,i", total, total) - shares * (with_total + with_others)
+        cosines = with_others / np.sqrt(self.squares * others_squared)
+        return np.where(np.isfinite(cosines), cosines, 0).clip(-1, 1)
 
 
 class Comparison(NamedTuple):
@@ -110,8 +126,11 @@ class SketchHistory:
         with np.errstate(all="ignore"):
             values *= (1 / lengths).astype(values.dtype)[:, None]
             values = values.astype(np.float32, copy=False)
-            values[~np.isfinite(_row_products(values, values))] = 0
-        return RoundSketches(choice, values, lengths, originals)
+            squares = _row_products(values, values)
+        is_unusable = ~np.isfinite(squares)
+        values[is_unusable] = 0
+        squares[is_unusable] = 0
+        return RoundSketches(choice, values, squares, lengths, originals)
 
     @np.errstate(all="ignore")
     def compare(self, ids: Sequence[Hashable], new: RoundSketches, last_round: int, unit: float) -> Comparison:
@@ -136,7 +155,7 @@ class SketchHistory:
         paths = self._paths_since([sketch.round for sketch in sketches], last_round, unit)
 
         table[:, known] = Comparison(
-            new_new=_row_products(new_values, new_values) * new_lengths**2,
+            new_new=new.squares[known] * new_lengths**2,
             new_old=_row_products(new_values, old_values) * new_lengths * old_lengths,
             old_old=_row_products(old_values, old_values) * old_lengths**2,
             new_path=_row_products(new_values, paths) * new_lengths,

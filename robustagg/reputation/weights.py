@@ -37,7 +37,7 @@ _TOO_FAR_IF_STRICT = (2.5, 3.5)
 ORDINARY = 2
 """In spreads. Honest clients with similar data lie within this, and may oppose the core unless they contradict it.
 
-Such opposition mostly damps an oscillation, which would grow if it were cancelled.
+Such opposition mostly damps an oscillation, which would grow if it were cancelled, as it does under FedDyn.
 """
 _CONTRADICTION = -0.5
 """A cosine with the core's mean. Unusual data mostly lie above it, and wrong labels below."""

@@ -190,6 +190,43 @@ def test_noisy_reversed_updates_are_held_back_from_the_second_round_but_not_name
     assert "pulls against the direction that most" in result.reasons[0]
 
 
+def noisy_updates_along(shares, generator):
+    """Each update is noise of length 1, plus its share of a unit vector that is at right angles to all the noise."""
+    noise = generator.normal(size=(len(shares), 5000))
+    return np.column_stack([shares, noise / norms(noise)[:, None]])
+
+
+def test_slight_opposition_is_excused_where_clients_differ_by_more_than_they_agree():
+    def share_of_the_last(others):
+        generator = np.random.default_rng(0)
+        reputation = Reputation()
+        for _ in range(2):
+            result = aggregate(noisy_updates_along([*others, -0.1], generator), reputation=reputation)
+        return result.influence[-1] * (len(others) + 1)
+
+    assert share_of_the_last([0.2] * 40) < 0.25
+    assert share_of_the_last([*np.linspace(-0.1, 0.5, 40)]) > 0.4
+
+
+def test_agreement_is_the_cosine_with_the_clipped_mean_of_the_others():
+    updates = 0.2 + np.random.default_rng(0).normal(size=(6, 300))
+    reputation = Reputation()
+    aggregate(updates, reputation=reputation)
+
+    distances = norms(updates - exact_median(updates))
+    clipped = updates * np.minimum(np.sort(distances)[3] / distances, 1)[:, None]
+    others = clipped.sum(0) - clipped
+    cosines = (updates * others).sum(1) / norms(updates) / norms(others)
+    np.testing.assert_allclose(reputation.state_dict()["records"]["agreement"], cosines, atol=1e-5)
+
+
+def test_an_ordinary_client_may_oppose_the_others_a_little():
+    """Cancelling such opposition makes FedDyn oscillate."""
+    updates = noisy_updates_along([0.5] * 6 + [-0.3], np.random.default_rng(0))
+    result = aggregate(updates, reputation=Reputation())
+    np.testing.assert_allclose(result.value, updates.mean(0), atol=1e-6)
+
+
 def test_right_signs_in_half_of_the_rounds_earn_little_trust():
     task = Quadratics()
     for number in range(12):
