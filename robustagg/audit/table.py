@@ -1,6 +1,7 @@
 """The audit's table of nodes: its columns, which the page shares, its text for a terminal, and its JSON."""
 
 import json
+import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -117,7 +118,7 @@ def _format_table(summary: Summary) -> str:
         row.append(f"{finding.rounds_flagged}/{finding.rounds_answered}")
         row += [column.text(finding) for column in COLUMNS]
         row += [_format_figure(finding.node.latest(metric), format_metric) for metric in metrics]
-        row.append(printable(_explanation(finding), _MAX_CELL_LENGTH))
+        row.append(textwrap.shorten(printable(_explanation(finding)), _MAX_CELL_LENGTH, placeholder=" ..."))
         rows.append(row)
     table = align(rows)
 

@@ -372,3 +372,8 @@ def test_a_real_run_is_told_apart_and_takes_up_a_ban(tmp_path, audit):
     assert row(text, "a")["verdict"] == "banned"
     assert "round 16: ban a" in text
     assert "Waiting" not in text
+
+
+def test_a_long_reason_is_cut_between_words(tmp_path, audit):
+    write_trail(tmp_path, {"site": "sss"}, lambda name, number: {"reason": "unbroken " * 18})
+    assert row(audit(), "site")["why"] == "unbroken " * 15 + "..."
