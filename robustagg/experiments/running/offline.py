@@ -31,6 +31,8 @@ _OFFLINE_VARIABLES = {
     "RAY_ADDRESS": "local",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    # Under Flower 1.28, gRPC's fork handlers sometimes crash the child process that was to become one of Ray's servers.
+    "GRPC_ENABLE_FORK_SUPPORT": "0",
     "SPT_NOENV": "1",  # Ray's process titles would otherwise overwrite the marker variable.
 }
 _KILL_ATTEMPTS = 5

@@ -12,6 +12,7 @@ from robustagg.experiments import run_offline
 DETACHING = """
 import os, pathlib, subprocess, sys, time
 assert os.environ["FLWR_TELEMETRY_ENABLED"] == os.environ["RAY_USAGE_STATS_ENABLED"] == "0"
+assert os.environ["GRPC_ENABLE_FORK_SUPPORT"] == "0"
 assert os.environ["USERPROFILE"] == os.environ["HOME"]
 assert os.environ["FLWR_LOCAL_CONTROL_API_PORT"] != "39093"  # Flower's usual port.
 assert (pathlib.Path.home() / "ray_bootstrap_config.yaml").exists()
