@@ -62,14 +62,20 @@ def note_dominant_entries(
     treatment = "take the coordinate-wise median, and stay out of the distances"
     if not enforce:
         treatment = "stay out of the distances. Nothing is enforced, so they are still averaged"
-    warn(f"{_finding(keys)} From now on they {treatment}. To choose the statistics yourself, set coordinatewise.")
+    warn(
+        f"A few entries look like statistics, and can hide a faulty client: {_listed(keys)}. From now on they "
+        f"{treatment}. To choose the statistics yourself, set coordinatewise."
+    )
     state.statistics.add_dominant_entries(map(str, keys))
     return True
 
 
 def advice_to_list(keys: Sequence[Key]) -> str:
     """Return the warning about dominant entries that stay among the parameters."""
-    return f"{_finding(keys)} List them in coordinatewise, along with any others, to keep them out of the distances."
+    return (
+        f"A few entries look like statistics, and can hide a faulty client: {_listed(keys)}. List them in "
+        "coordinatewise, along with any others, to keep them out of the distances."
+    )
 
 
 def _find(batch: UpdateBatch, result: BatchResult, options: Options) -> list[Key]:
@@ -83,6 +89,5 @@ def _find(batch: UpdateBatch, result: BatchResult, options: Options) -> list[Key
     return [key for key in batch.sources if key in found]
 
 
-def _finding(keys: Sequence[Key]) -> str:
-    listed = list_some([quote(key, 120) for key in keys], 10)
-    return f"A few entries look like statistics, and can hide a faulty client: {listed}."
+def _listed(keys: Sequence[Key]) -> str:
+    return list_some([quote(key, 120) for key in keys], 10)
