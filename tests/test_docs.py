@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ from robustagg.audit.command import run_audit
 from robustagg.experiments import run_offline
 from robustagg.experiments.grid.definition import Experiment
 from robustagg.experiments.grid.file import read_grid
+from tests.support import example_app
 from tests.support.federation import MODEL, LocalGrid, client, initial_parameters, to_record
 
 ROOT = Path(__file__).parents[1]
@@ -116,21 +118,34 @@ def final_accuracy(log):
     return float(re.search(r"final accuracy: (\S+)", log)[1])
 
 
+def tutorial_commands():
+    return [line for line in joined_code(TUTORIAL, "sh").splitlines() if line.startswith("python my_app")]
+
+
+def test_the_tutorial_breaks_fedavg(monkeypatch, capsys):
+    """These steps use nothing of ours, so they are spared Flower's runtime, which is slow to start."""
+    example_app.make_importable(monkeypatch)
+    stock_server = {}
+    exec(code_blocks(TUTORIAL, "python")[0], stock_server)
+
+    def accuracy_after(command):
+        setting = command.removeprefix("python my_app/run.py --run-config ")
+        example_app.run_server(stock_server["main"], example_app.DEFAULTS | tomllib.loads(setting))
+        return final_accuracy(capsys.readouterr().out)
+
+    honest_command, corrupted_command, _, _ = tutorial_commands()
+    assert accuracy_after(honest_command) > 0.9
+    assert accuracy_after(corrupted_command) < 0.3
+
+
 @pytest.mark.xdist_group("ray")
-def test_the_tutorial(tmp_path):
-    app = shutil.copytree(ROOT / "examples" / "flower_app", tmp_path / "my_app")
+def test_the_tutorial_mends_it(tmp_path):
+    app = shutil.copytree(example_app.APP, tmp_path / "my_app")
     finished_server = (app / "digits_app" / "server_app.py").read_text("utf-8")
     stock_server, change = code_blocks(TUTORIAL, "python")
     imports, strategy_line = change.split("\n\n")
     mended_server = f"{imports}\n" + re.sub(r"strategy = .*", strategy_line.strip(), stock_server)
-    commands = [line for line in joined_code(TUTORIAL, "sh").splitlines() if line.startswith("python my_app")]
-    honest_command, corrupted_command, mended_command, finished_command = commands
-
-    honest_log = run_tutorial_step(honest_command, stock_server, tmp_path)
-    assert final_accuracy(honest_log) > 0.9
-
-    corrupted_log = run_tutorial_step(corrupted_command, stock_server, tmp_path)
-    assert final_accuracy(corrupted_log) < 0.3
+    _, _, mended_command, finished_command = tutorial_commands()
 
     mended_log = run_tutorial_step(mended_command, mended_server, tmp_path)
     assert final_accuracy(mended_log) > 0.9

@@ -464,4 +464,5 @@ def run_rank(rank, size, folder):
 
 if __name__ == "__main__":
     rank_count = int(sys.argv[1])
-    torch.multiprocessing.spawn(run_rank, args=(rank_count, sys.argv[2]), nprocs=rank_count)
+    # Forked ranks share the imports, which take longer than the checks.
+    torch.multiprocessing.start_processes(run_rank, (rank_count, sys.argv[2]), rank_count, start_method="fork")

@@ -109,5 +109,5 @@ def legacy_api():
 if __name__ == "__main__":
     make_apps = {"message": message_api, "legacy": legacy_api}[sys.argv[1]]
     server_app, client_app = make_apps()
-    backend_config = {"client_resources": {"num_cpus": 1}, "init_args": {"num_cpus": 2}}
+    backend_config = {"client_resources": {"num_cpus": 1}, "init_args": {"num_cpus": 1}}
     run_simulation(server_app, client_app, CLIENTS, backend_config=backend_config)
