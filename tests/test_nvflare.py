@@ -331,6 +331,17 @@ def test_a_watched_round_gives_nvflares_own_average(convert, sends_differences):
     assert list(aggregator.last_round.suspects) == ["site-1"]
 
 
+@pytest.mark.parametrize("sends_differences", [False, True])
+def test_kerass_small_statistics_take_the_median_under_a_reputation(sends_differences):
+    sent = {"dense_nvf_0": np.ones((20, 8))} | {f"norm_nvf_{position}": np.ones(8) for position in range(4)}
+    generator = np.random.default_rng(0)
+    sites = [{key: generator.normal(0.9, 0.1, value.shape) for key, value in sent.items()} for _ in range(5)]
+    replies = [as_difference(site, sent) for site in sites] if sends_differences else sites
+    params = one_round(replies, RobustAggregator(reputation=True), sent).params
+    for key in ("norm_nvf_2", "norm_nvf_3"):
+        np.testing.assert_allclose(params[key], np.median([site[key] for site in sites], axis=0))
+
+
 def test_the_sites_metrics_reach_the_trail(tmp_path):
     one_round(SITES, RobustAggregator(audit=tmp_path))
     (line,) = read_lines(tmp_path)
