@@ -152,7 +152,7 @@ def test_the_tutorial_mends_it(tmp_path):
     suspects = set(re.findall(r"Suspect node (\d+)", mended_log))
     assert len(suspects) == 3
     _, _, closing_table = mended_log.partition("Nodes in the training rounds")
-    suspects_in_every_round = set(re.findall(r"(\d+) +3 +0 +3 +0", closing_table))
+    suspects_in_every_round = set(re.findall(r"(\d+) +6 +0 +6 +0", closing_table))
     assert suspects_in_every_round == suspects
 
     finished_log = run_tutorial_step(finished_command, finished_server, tmp_path)
