@@ -114,7 +114,7 @@ def limits(stored: Stored) -> Rows:
         yield [title, stored.worst("informed", ALIKE_SPLIT, rule, informed, accuracy)]
 
     false_alarms = {
-        "Honest client-rounds named, with no attacker": ("hard", no_attack),
+        "How often an honest client is a suspect in a round, with no attacker": ("hard", no_attack),
         "The most that this becomes under an informed attack": ("informed", informed),
     }
     for title, (grid, attacks) in false_alarms.items():
