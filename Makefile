@@ -3,7 +3,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 # pip would compile on one core, and this uses all.
 COMPILE := $(BIN)/python -m compileall -qq -j 0
-# The packages' own tests are never imported. Some packages hold files for a later Python, which cannot be compiled.
+# The packages' own tests and Ray's RLlib are never imported.
+# Some packages hold files for a later Python, which cannot be compiled.
 COMPILE_PACKAGES := @$(COMPILE) -x '/site-packages/.*/(tests?|testing/_internal|rllib)/' .venv/lib || true
 
 .PHONY: demo test pytest mypy accuracy benchmark tables

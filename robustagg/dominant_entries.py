@@ -52,11 +52,11 @@ def note_dominant_entries(
     Returns:
         Whether `state` remembers new entries. The round must then be aggregated again.
     """
-    keys = _find(batch.without(result.aggregation.rejected), result, options)
+    keys = _find_dominant_entries(batch.without(result.aggregation.rejected), result, options)
     if not keys:
         return False
     if state is None or options.coordinatewise is not None:
-        warn(advice_to_list(keys))
+        warn(dominant_entries_warning(keys))
         return False
 
     treatment = "take the coordinate-wise median, and stay out of the distances"
@@ -70,7 +70,7 @@ def note_dominant_entries(
     return True
 
 
-def advice_to_list(keys: Sequence[Key]) -> str:
+def dominant_entries_warning(keys: Sequence[Key]) -> str:
     """Return the warning about dominant entries that stay among the parameters."""
     return (
         f"A few entries look like statistics, and can hide a faulty client: {_listed(keys)}. List them in "
@@ -78,7 +78,7 @@ def advice_to_list(keys: Sequence[Key]) -> str:
     )
 
 
-def _find(batch: UpdateBatch, result: BatchResult, options: Options) -> list[Key]:
+def _find_dominant_entries(batch: UpdateBatch, result: BatchResult, options: Options) -> list[Key]:
     has_reputation = options.reputation is not None
     distances = result.aggregation.distances.numpy()
     found: set[Key] = set()

@@ -19,7 +19,7 @@ from robustagg.distributed.dtensors import (
     wrap_dtensors,
 )
 from robustagg.distributed.leader import options_for_rank, run_with_leader
-from robustagg.dominant_entries import advice_to_list
+from robustagg.dominant_entries import dominant_entries_warning
 from robustagg.errors import UnusableUpdate
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import SINGLE_ARRAY, Key, unpack
@@ -242,7 +242,7 @@ def _notes_on_dominant_entries(
         dominant += dominant_in(surveys, has_reputation)
     if not dominant:
         return []
-    return [advice_to_list(dominant)]
+    return [dominant_entries_warning(dominant)]
 
 
 def _drop_unusable_reference(batch: UpdateBatch, options: Options, summaries: Sequence[_RankSummary]) -> UpdateBatch:

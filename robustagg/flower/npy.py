@@ -36,17 +36,15 @@ class KnownArray(NamedTuple):
     Attributes:
         header: The bytes before the values.
         length: The number of bytes in all.
-        size: The number of its values.
-        dtype: Their dtype.
+        array: The array itself.
         spec: The spec of its tensor.
-        tensor: The array itself, which stands in for a reply's until that one's tensor is needed.
+        tensor: That tensor, which stands in for a reply's until that one's tensor is needed.
         interface: NumPy's description of its shape, strides and dtype.
     """
 
     header: bytes
     length: int
-    size: int
-    dtype: np.dtype
+    array: np.ndarray
     spec: TensorSpec
     tensor: Tensor
     interface: dict[str, Any]
@@ -105,7 +103,7 @@ def read_arrays(arrays: Arrays, known: Mapping[str, KnownArray] = {}) -> Update:
 
     def in_memory(key: str) -> np.ndarray:
         expected = known[key]
-        return np.frombuffer(snapshot[key], expected.dtype, expected.size, len(expected.header))
+        return np.frombuffer(snapshot[key], expected.array.dtype, expected.array.size, len(expected.header))
 
     return Update(layout, LazyTensors(tensors, addresses, make_tensor, in_memory))
 
@@ -119,7 +117,7 @@ def known_arrays(model: Arrays) -> dict[str, KnownArray]:
         if spec and type(data) is bytes:
             header = data[: _values_start(data)]
             tensor = view_read_only(array)
-            known[key] = KnownArray(header, len(data), array.size, array.dtype, spec, tensor, array.__array_interface__)
+            known[key] = KnownArray(header, len(data), array, spec, tensor, array.__array_interface__)
     return known
 
 

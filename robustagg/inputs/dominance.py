@@ -19,9 +19,9 @@ from robustagg.inputs.containers import Key
 from robustagg.inputs.energies import (
     LEAST_SPREAD,
     EntryEnergies,
-    add_up,
     is_vector,
     measure_entries,
+    merge_energies,
     sampled_positions,
     size_here,
     whole_shape,
@@ -103,7 +103,7 @@ def dominant_in(surveys: Sequence[Survey | None], has_reputation: bool) -> list[
     parts = [survey for survey in surveys if survey]
     if not parts:
         return []
-    measured = add_up([part.measured for part in parts])
+    measured = merge_energies([part.measured for part in parts])
     bar_of = {key: bar for part in parts for key, bar in part.bars.items()}
     bars = [bar_of[key] for key in measured.keys]
 

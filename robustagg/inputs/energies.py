@@ -83,10 +83,11 @@ def measure_entries(batch: UpdateBatch, keys: Sequence[Key], from_zero: bool) ->
     )
 
 
-def add_up(parts: Sequence[EntryEnergies]) -> EntryEnergies:
+def merge_energies(parts: Sequence[EntryEnergies]) -> EntryEnergies:
     """Join what several processes measured. Entries with the same key are taken for the parts of one entry."""
-    position_of: dict[Key, int] = {}
-    positions = [position_of.setdefault(key, len(position_of)) for part in parts for key in part.keys]
+    all_keys = [key for part in parts for key in part.keys]
+    position_of = {key: position for position, key in enumerate(dict.fromkeys(all_keys))}
+    positions = [position_of[key] for key in all_keys]
 
     def total(values: list[np.ndarray]) -> np.ndarray:
         return np.bincount(positions, np.concatenate(values))

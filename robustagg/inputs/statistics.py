@@ -23,6 +23,7 @@ _STATISTIC_NAMES = _BATCH_NORM_NAMES | _OPTIMISER_NAMES | {"q_scale"}
 _COUNTER_NAMES = {"num_batches_tracked", "step", "iteration", "iterations", "n_averaged"}
 _PARAMETER_ENDINGS = ("weight", "bias", "kernel", "kernel:0", "bias:0")
 _BATCH_NORM_VECTORS = 4
+"""Its scale, shift, mean and variance."""
 
 
 def statistic_keys(
@@ -98,14 +99,20 @@ def batch_norm_lookalikes(specs: TensorSpecs, sources: Mapping[Key, Source], kno
     keys = list(specs)
     shapes = _shapes(specs)
     runs = _runs_of_vectors(shapes)
-    if not 0 < sum(len(shape) > 1 for shape in shapes) < sum(map(len, runs)):
+    num_matrices = sum(len(shape) > 1 for shape in shapes)
+    num_vectors = sum(map(len, runs))
+    if not 0 < num_matrices < num_vectors:
         return []
+
     found = []
     for run in runs:
-        pair = [keys[position] for position in run[-2:]]
-        is_unknown = not any(key in known or has_parameter_name(key) for key in pair)
-        if len(run) >= _BATCH_NORM_VECTORS and is_unknown and _is_mostly_positive(sources[pair[1]]):
-            found += pair
+        if len(run) < _BATCH_NORM_VECTORS:
+            continue
+        mean = keys[run[-2]]
+        variance = keys[run[-1]]
+        is_known = any(key in known or has_parameter_name(key) for key in (mean, variance))
+        if not is_known and _is_mostly_positive(sources[variance]):
+            found += [mean, variance]
     return found
 
 

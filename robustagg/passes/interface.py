@@ -296,23 +296,21 @@ class Passes:
 
     def _columns(self, keys: Sequence[Hashable], rows: Sequence[int]) -> Columns:
         """Return the matrix of these entries and these rows, which are clients' indices or extra rows."""
-        clients = [row for row in rows if row >= 0]
-        starts_in_order = list(rows[: len(clients)]) == list(range(len(clients)))
-        leading_clients = len(clients) if starts_in_order else 0
-        sources = [self._select_rows(key, rows, leading_clients) for key in keys]
+        num_clients = len(self._sources[keys[0]]) if keys else 0
+        starts_with_all_clients = tuple(rows[:num_clients]) == tuple(range(num_clients))
+        sources = [self._select_rows(key, rows, starts_with_all_clients) for key in keys]
         outputs = [self._outputs[key] for key in keys]
         return Columns(sources, outputs, len(rows))
 
-    def _select_rows(self, key: Hashable, rows: Sequence[int], leading_clients: int) -> Rows:
-        """Return these rows of an entry. If `leading_clients` is not 0, they are so many first clients, then extras."""
+    def _select_rows(self, key: Hashable, rows: Sequence[int], starts_with_all_clients: bool) -> Rows:
+        """Return these rows of an entry. If they start with all the clients in order, any others are extra rows."""
         source = self._sources[key]
-        has_every_client = leading_clients == len(source)
-        if has_every_client and len(rows) == len(source):
+        if starts_with_all_clients and len(rows) == len(source):
             return source
         if isinstance(source, LazyRows):
             return LazyRows([self._extras[row] if row < 0 else source.updates[row] for row in rows], key)
-        if isinstance(source, Tensor) and has_every_client:
-            return ExtendedStack(source, [self._extras[row].get(key) for row in rows[leading_clients:]])
+        if isinstance(source, Tensor) and starts_with_all_clients:
+            return ExtendedStack(source, [self._extras[row].get(key) for row in rows[len(source) :]])
         if isinstance(source, Tensor):
             source = self._unstacked(key, source)
         return [self._extras[row].get(key) if row < 0 else source[row] for row in rows]
