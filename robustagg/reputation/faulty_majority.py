@@ -12,7 +12,7 @@ from robustagg.reputation.weights import BOUND
 from robustagg.solver.medians import upper_median
 
 _TOO_LONG = 4
-"""In units of the recent rounds' typical update."""
+"""In units of a typical update: that of the recent rounds, and that of the rest of this round."""
 _DISTRUSTED = 0.2
 _HALF = 0.5 * (1 - 1e-12)
 _LEAST_REST = 0.2 * (1 - 1e-12)
@@ -26,17 +26,18 @@ _FEWEST_SHORT = 3
 def clients_to_leave_out(features: RoundFeatures, past: Records, statistics: Statistics) -> dict[int, str]:
     """Return the clients that the round goes on without, by position and with the reason. Most rounds have none.
 
-    A real change, such as a higher learning rate, gets through at once if nearly every client shows it. It gets through
-    in its second round if the same clients show it again, and otherwise once it has become the usual length.
+    A real change, such as a higher learning rate, gets through at once if nearly every client's update grows. It gets
+    through in its second round if the same clients show it again, and otherwise once it has become the usual length.
     """
     if not statistics.recent_lengths:
         return _in_first_round(features)
 
     is_long = features.true_lengths > _TOO_LONG * _expected_length(features, past, statistics)
     is_distrusted = past.trust < _DISTRUSTED
-    looks_wrong = is_long | is_distrusted
     weights = features.weights
-    if max(weights @ is_long, weights @ is_distrusted) < _HALF or weights @ ~looks_wrong < _LEAST_REST:
+    if weights @ ~(is_long | is_distrusted) < _LEAST_REST:
+        return {}
+    if weights @ is_distrusted < _HALF and not _half_stand_apart(features, is_long):
         return {}
 
     reasons = _reasons(is_distrusted, "was distrusted before")
@@ -51,6 +52,19 @@ def _expected_length(features: RoundFeatures, past: Records, statistics: Statist
     if features.weights @ (took_part_last_round & is_long) > 0.5:
         return max(usual, statistics.recent_lengths[-1])
     return usual
+
+
+def _half_stand_apart(features: RoundFeatures, is_long: np.ndarray) -> bool:
+    """Return whether the long updates with half of the weight are also far longer than the typical other one.
+
+    When a new network starts to learn, all updates grow. Those that happen to pass the limit are no group of their own.
+    """
+    if features.weights @ is_long < _HALF:
+        return False
+    lengths = features.true_lengths
+    typical_other = upper_median(lengths[~is_long], features.weights[~is_long])
+    stands_apart = is_long & (lengths > _TOO_LONG * typical_other)
+    return features.weights @ stands_apart >= _HALF
 
 
 def _in_first_round(features: RoundFeatures) -> dict[int, str]:

@@ -317,6 +317,19 @@ def test_a_sample_with_a_huge_majority_does_not_ruin_the_model(rounds_before):
     assert norms(task.model - before) <= norms(task.steps[6:]).max()
 
 
+@pytest.mark.parametrize("attackers", [0, 2])
+def test_updates_that_grow_to_either_side_of_the_limit_are_no_faulty_majority(attackers):
+    """A new network's updates can grow about fourfold from one round to the next."""
+    generator = np.random.default_rng(0)
+    reputation = Reputation()
+    for growth in (np.ones(10), np.linspace(6, 3, 10)):
+        updates = growth[:, None] * (1 + 0.3 * generator.normal(size=(10, 200)))
+        updates[:attackers] *= -100
+        result = aggregate(updates, reputation=reputation)
+    assert list(result.suspects) == list(range(attackers))
+    assert result.influence[attackers:].min() > 0.05
+
+
 def test_one_round_with_a_faulty_majority_sets_no_lasting_scale():
     task = Quadratics(n=10)
     task.run(5)
