@@ -51,6 +51,7 @@ def run_sign_flip_test(
     wrong_sign_rate = (wrong_sign_rate + rate_now) / 2
 
     evidence = _log_likelihood_ratios(is_wrong, wrong_sign_rate)
+    evidence[is_wrong] *= 1 - _gathers_speed(comparison, past, similarity)[is_wrong]
     log_odds = np.clip(past.flip_log_odds + np.where(has_sign, evidence, 0), *LOG_ODDS_LIMITS)
     return SignFlipResult(log_odds, similarity, wrong_sign_rate)
 
@@ -84,6 +85,17 @@ def _growth_along_path(comparison: Comparison, old_coefficients: np.ndarray, sim
     own_part = (1 - steadiness(similarity)) * old_coefficients
     along_own_part = own_part * (comparison.new_old - comparison.old_old)
     return comparison.new_path - comparison.old_path - along_own_part
+
+
+def _gathers_speed(comparison: Comparison, past: Records, similarity: np.ndarray) -> np.ndarray:
+    """Return 1 for a client that seems to be leaving a plateau of its loss, and 0 for one that does not.
+
+    Its slope gets steeper there, so an honest update grows. Such a client keeps its direction, its implied loss has
+    not risen, and the other clients' steps go its way. A reversing client works against those steps.
+    """
+    along_others = comparison.new_path - past.coefficient * comparison.new_old
+    is_helped = (along_others > 0) & (past.progress >= 0)
+    return is_helped * steadiness(similarity)
 
 
 def _log_likelihood_ratios(is_wrong: np.ndarray, wrong_sign_rate: float) -> np.ndarray:

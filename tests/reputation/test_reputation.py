@@ -236,6 +236,29 @@ def test_right_signs_in_half_of_the_rounds_earn_little_trust():
     assert result.trust[1:].min() > 0.9
 
 
+def test_a_client_that_leaves_a_plateau_is_not_taken_for_a_reverser():
+    task = Quadratics()
+    hilltop = 1.1 * task.model
+
+    def on_a_hill(steps):
+        steps[0] = 0.1 * (task.model - hilltop)  # Its loss falls ever faster as the others move the model away.
+
+    results = [task.round(on_a_hill) for _ in range(10)]
+    assert not any(result.suspects for result in results)
+    assert results[-1].trust[0] > 0.3
+
+
+@pytest.mark.parametrize("is_vouched", [False, True])
+def test_a_reverser_whose_updates_grow_as_it_drives_the_model_away_is_named(is_vouched):
+    task = Quadratics()
+    task.model = task.optima.mean(0)
+    if is_vouched:
+        task.reputation.vouch(0)
+    result = task.run(20, scaled(0, -2))
+    assert "wrong way round" in result.suspects[0]
+    assert result.trust[0] < 0.05
+
+
 def test_rounding_is_no_sign():
     reputation = Reputation()
     updates = 1 + torch.randn(10, 500, generator=torch.Generator().manual_seed(0))
