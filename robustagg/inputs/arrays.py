@@ -57,6 +57,16 @@ class TensorSpec(NamedTuple):
         return math.prod(self.shape)
 
     @property
+    def whole_shape(self) -> tuple[int, ...]:
+        """The entry's shape, even if this process holds only a part of a DTensor."""
+        return self.placement.shape if self.placement else self.shape
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether at most one axis of `whole_shape` is longer than 1."""
+        return math.prod(self.whole_shape) == max(self.whole_shape, default=1)
+
+    @property
     def shape_key(self) -> tuple[object, ...]:
         """The shape and `is_complex`, which must be equal for two entries to be aggregated. Their dtypes may differ."""
         return self.shape, self.is_complex

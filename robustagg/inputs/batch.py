@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from robustagg.errors import TooFewUpdates, list_reasons, quote
+from robustagg.inputs.arrays import TensorSpec
 from robustagg.inputs.containers import Key, Layout, pack
+from robustagg.inputs.statistics import has_parameter_name
 from robustagg.passes import ORIGIN, REFERENCE, STEP, Passes, Pool, Source, is_finite
 
 Groups = Literal["entries"] | Callable[[Any], Hashable] | None
@@ -100,6 +102,12 @@ class UpdateBatch:
         _, exponent = math.frexp(weights.max())
         return np.ldexp(weights, -exponent - len(weights).bit_length())
 
+    def spec_of(self, key: Key) -> TensorSpec:
+        """Return the spec of an entry that holds an array."""
+        spec = self.layout.specs[key]
+        assert spec is not None
+        return spec
+
     def ids_of(self, clients: Iterable[int]) -> list[Hashable]:
         """Return the ids of the clients with these indices."""
         if self.ids is None:
@@ -168,11 +176,21 @@ class UpdateBatch:
         key_groups = list(groups)
         if not key_groups:
             key_groups = [[]]  # Updates that hold only statistics still get a median, of no parameters.
-        return Passes(self.sources, extra_rows, outputs, key_groups, self.unbounded, pool)
+        return Passes(self.sources, extra_rows, outputs, key_groups, self.unbounded, pool, self._doubt_about)
 
     def pack(self, outputs: Mapping[Key, Tensor]) -> Any:
         """Put the result's tensors into the containers and dtypes that the clients used."""
         return pack(self.layout, outputs)
+
+    def _doubt_about(self, key: Key) -> int:
+        """Return 0 for an entry with a parameter's name, or else 1 for a matrix, and 2 for a vector or a number.
+
+        Most statistics are vectors.
+        """
+        spec = self.layout.specs.get(key)  # The slices of an all-reduce have none.
+        if spec is None or has_parameter_name(key):
+            return 0
+        return 2 if spec.is_vector else 1
 
     def _divergence_hint(self, index: int) -> str:
         """Return the end of an error message, which names this client's first entry that is not finite."""

@@ -16,16 +16,7 @@ import numpy as np
 
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
-from robustagg.inputs.energies import (
-    LEAST_SPREAD,
-    EntryEnergies,
-    is_vector,
-    measure_entries,
-    merge_energies,
-    sampled_positions,
-    size_here,
-    whole_shape,
-)
+from robustagg.inputs.energies import LEAST_SPREAD, EntryEnergies, measure_entries, merge_energies, sampled_positions
 from robustagg.inputs.statistics import has_parameter_name
 from robustagg.solver.medians import upper_median
 
@@ -91,7 +82,7 @@ def find_dominant(batch: UpdateBatch, keys: Sequence[Key], distances: np.ndarray
 
 def survey_entries(batch: UpdateBatch, keys: Sequence[Key], has_reputation: bool) -> Survey | None:
     """Measure the parameters with these keys. Return None if all are empty, or there are too few clients to compare."""
-    keys = [key for key in keys if size_here(batch, key)]
+    keys = [key for key in keys if batch.spec_of(key).size]
     if not keys or np.count_nonzero(batch.usable_weights.numpy()) < _FEWEST_CLIENTS:
         return None
     measured = measure_entries(batch, keys, from_zero=has_reputation)
@@ -144,7 +135,7 @@ def _is_spread_evenly(batch: UpdateBatch, keys: Sequence[Key], distances: np.nda
     That spares reading each entry of a model that has thousands.
     """
     chosen = [keys[position] for position in sampled_positions(len(keys), _PROBED_ENTRIES)]
-    if not all(size_here(batch, key) for key in chosen):
+    if not all(batch.spec_of(key).size for key in chosen):
         return False
     measured = measure_entries(batch, chosen, from_zero=False)
     # Half of the entries have at least the median energy.
@@ -157,7 +148,7 @@ def _are_unknown_entries_small(batch: UpdateBatch, keys: Sequence[Key], distance
 
     That spares reading the others, as in a transformer with one table of positions.
     """
-    unknown = [key for key in keys if not has_parameter_name(key) and size_here(batch, key)]
+    unknown = [key for key in keys if not has_parameter_name(key) and batch.spec_of(key).size]
     is_only_group = len(keys) == len(batch.sources.keys() - batch.statistics)  # The distances are over all groups.
     if not (is_only_group and 0 < 2 * len(unknown) < len(keys)):
         return False
@@ -172,16 +163,15 @@ def _whole_spread(batch: UpdateBatch, distances: np.ndarray) -> float:
 
 def _bars(batch: UpdateBatch, keys: Sequence[Key]) -> list[_Bar | None]:
     """Return the bar of each entry, or None for one that is known to be a parameter."""
-    shapes = [whole_shape(batch, key) for key in keys]
-    biases = _bias_positions(shapes)
+    specs = [batch.spec_of(key) for key in keys]
+    biases = _bias_positions([spec.whole_shape for spec in specs])
     bars: list[_Bar | None] = []
-    for position, key in enumerate(keys):
-        spec = batch.layout.specs[key]
-        if has_parameter_name(key) or not (spec and spec.dtype.is_floating_point):
+    for position, (key, spec) in enumerate(zip(keys, specs, strict=True)):
+        if has_parameter_name(key) or not spec.dtype.is_floating_point:
             bars.append(None)
         elif position in biases:
             bars.append(_BIAS)
-        elif is_vector(shapes[position]) and math.prod(shapes[position]) > 1:
+        elif spec.is_vector and math.prod(spec.whole_shape) > 1:
             bars.append(_VECTOR)
         else:
             bars.append(_MATRIX_OR_SCALAR)

@@ -75,7 +75,7 @@ def measure_entries(batch: UpdateBatch, keys: Sequence[Key], from_zero: bool) ->
     least = LEAST_SPREAD**2 * squared_lengths
     return EntryEnergies(
         keys=keys,
-        sizes=np.array([size_here(batch, key) for key in keys]),
+        sizes=np.array([batch.spec_of(key).size for key in keys]),
         energies=np.maximum(squared_spreads, least),
         squared_steps=np.maximum(squared_steps, least),
         are_trained=squared_spreads > 0,
@@ -105,37 +105,16 @@ def merge_energies(parts: Sequence[EntryEnergies]) -> EntryEnergies:
 
 def _pick(batch: UpdateBatch, key: Key, position: int) -> Pick:
     """Return a sample of an entry's values, weighted to stand for all that this process holds of it."""
-    size = size_here(batch, key)
+    spec = batch.spec_of(key)
     num_clients = len(batch.usable_indices)
-    count = _VECTOR_COLUMNS if is_vector(whole_shape(batch, key)) else _MATRIX_COLUMNS
+    count = _VECTOR_COLUMNS if spec.is_vector else _MATRIX_COLUMNS
     if num_clients > _CLIENTS_AT_FULL_SAMPLE:
         count = max(count * _CLIENTS_AT_FULL_SAMPLE // num_clients, _FEWEST_COLUMNS)
-    columns = sampled_positions(size, min(count, size))
-    return Pick(position, columns, weight=math.sqrt(size / len(columns)))
+    columns = sampled_positions(spec.size, min(count, spec.size))
+    return Pick(position, columns, weight=math.sqrt(spec.size / len(columns)))
 
 
 @lru_cache(maxsize=256)
 def sampled_positions(size: int, count: int) -> np.ndarray:
     """Return `count` random positions below `size`, in ascending order. They are the same in every call."""
     return np.sort(np.random.default_rng(0).choice(size, count, replace=False))
-
-
-def is_vector(shape: tuple[int, ...]) -> bool:
-    """Return whether at most one axis is longer than 1."""
-    return math.prod(shape) == max(shape, default=1)
-
-
-def whole_shape(batch: UpdateBatch, key: Key) -> tuple[int, ...]:
-    """Return the shape of an entry, even if this process holds only a part of a DTensor."""
-    spec = batch.layout.specs[key]
-    assert spec is not None
-    if spec.placement:
-        return spec.placement.shape
-    return spec.shape
-
-
-def size_here(batch: UpdateBatch, key: Key) -> int:
-    """Return how many of an entry's values this process holds."""
-    spec = batch.layout.specs[key]
-    assert spec is not None
-    return spec.size

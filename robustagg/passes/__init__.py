@@ -14,7 +14,7 @@ Start with `interface.py`, whose class `Passes` lists the operations.
 - `tensors.py` and `forks.py` hold helpers for single tensors and for forked processes.
 """
 
-from robustagg.passes.choice import Choice, Pick, pick_columns, read_picks
+from robustagg.passes.choice import Choice, Pick, Sample, pick_columns, read_picks
 from robustagg.passes.forks import safe_after_fork
 from robustagg.passes.gradients import client_gradients, median_gradients
 from robustagg.passes.interface import SAMPLED_COLUMNS, Passes, Pool, Source, distances_from_middle
@@ -37,6 +37,7 @@ __all__ = [
     "Pick",
     "Plan",
     "Pool",
+    "Sample",
     "Source",
     "allocate",
     "client_gradients",

@@ -32,6 +32,20 @@ class Choice(NamedTuple):
     width: int
 
 
+class Sample(NamedTuple):
+    """The clients' updates in some random columns.
+
+    Attributes:
+        choice: The columns.
+        values: (clients, columns). The differences from the origin, each times the weight of its `Pick`.
+        doubts: (columns,). How doubtful it is that each column's entry is a trained parameter. 0 means no doubt.
+    """
+
+    choice: Choice
+    values: np.ndarray
+    doubts: np.ndarray
+
+
 class Pick(NamedTuple):
     """The columns that are sampled from one entry.
 

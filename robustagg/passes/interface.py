@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robustagg.passes.choice import Choice, pick_columns, read_picks
+from robustagg.passes.choice import Choice, Pick, Sample, pick_columns, read_picks
 from robustagg.passes.columns import BLOCK_ELEMENTS, Columns, ExtendedStack, Rows
 from robustagg.passes.compiled import split_by_backend
 from robustagg.passes.lazy import LazyRows
@@ -62,6 +62,7 @@ class Passes:
             which take the coordinate-wise median.
         unbounded: The keys of the statistics that may hold inf.
         pool: Merges partial results across processes.
+        doubt_about: Gives `Sample.doubts` for the entry with a key. By default there are none.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Passes:
         groups: Sequence[Sequence[Hashable]],
         unbounded: Collection[Hashable],
         pool: Pool | None = None,
+        doubt_about: Callable[[Hashable], int] = lambda key: 0,
     ) -> None:
         self.groups = groups
         self._sources = sources
@@ -80,6 +82,7 @@ class Passes:
         self._unbounded = set(unbounded)
         self._pooled = pool is not None
         self._pool: Pool = pool or _pool_alone
+        self._doubt_about = doubt_about
         self._cached_plan: Plan | None = None
         self._cached_parts: list[PlainPasses] = []
         self._row_views: dict[Hashable, Sequence[Tensor]] = {}
@@ -154,8 +157,8 @@ class Passes:
                 distances = distances + distances_from_middle(block.values, weights)
         return self._pool(distances, "sum")
 
-    def sample(self, clients: Sequence[int], seed: int | None, count: int) -> tuple[Choice, np.ndarray]:
-        """Return a choice of about `count` random columns, and the clients' differences from the origin in them.
+    def sample(self, clients: Sequence[int], seed: int | None, count: int) -> Sample:
+        """Read the clients' updates in about `count` random columns.
 
         If `seed` is None, one is made from the updates' own digits. So a run can be repeated, yet no client can know
         the seed in advance.
@@ -175,9 +178,14 @@ class Passes:
         has_float64 = self._anywhere(any(out.dtype == torch.float64 for out in columns.outputs))
         dtype = np.float64 if has_float64 else np.float32
         origins = [self._extras[ORIGIN].get(key) for key in keys]
-        local_sample = read_picks(picks, columns.sources, origins, len(clients), dtype)
-        sample = self._pool(torch.from_numpy(local_sample), "join").numpy()
-        return Choice(seed, count, total_width), sample
+        local_values = read_picks(picks, columns.sources, origins, len(clients), dtype)
+        values = self._pool(torch.from_numpy(local_values), "join").numpy()
+        doubts = self._pool(torch.from_numpy(self._doubts(picks, keys)), "join").numpy()
+        return Sample(Choice(seed, count, total_width), values, doubts)
+
+    def _doubts(self, picks: Sequence[Pick], keys: Sequence[Hashable]) -> np.ndarray:
+        by_pick = np.array([self._doubt_about(keys[pick.entry]) for pick in picks], np.int8)
+        return by_pick.repeat([len(pick.columns) for pick in picks])
 
     def peaks(self, plan: Plan, rows: Sequence[int]) -> Tensor:
         """Return the largest unscaled magnitude in each of some rows, with inf for a row that holds NaN.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from robustagg.geometry.measurement import Measurement, measure_from_origin
 from robustagg.geometry.subspace import solve_streaming
-from robustagg.passes import REFERENCE, Choice, Passes
+from robustagg.passes import REFERENCE, Passes, Sample
 from robustagg.solver.central import Median, solve_central
 from robustagg.solver.medians import upper_median
 from robustagg.solver.objective import WeightedPoints
@@ -111,8 +111,8 @@ class MeasuredUpdates:
         median = self._median(torch.from_numpy(row_weights))
         return RoundFeatures(median, rows, row_weights[rows], self._lengths[rows], self._measurement.log2_unit)
 
-    def sample(self, features: RoundFeatures, seed: int | None, count: int) -> tuple[Choice, np.ndarray]:
-        """Return a choice of about `count` random columns, and the updates' values there. See `Passes.sample`."""
+    def sample(self, features: RoundFeatures, seed: int | None, count: int) -> Sample:
+        """Read the updates in about `count` random columns. See `Passes.sample`."""
         clients = [self._plan.rows[row] for row in features.rows.tolist()]
         return self._passes.sample(clients, seed, count)
 

@@ -12,6 +12,7 @@ from robustagg.reputation import weights as weighing
 from robustagg.reputation.consensus import consensus_factors, running_agreement
 from robustagg.reputation.faulty_majority import clients_to_leave_out
 from robustagg.reputation.features import MeasuredUpdates, RoundFeatures
+from robustagg.reputation.hidden_statistics import surest_columns
 from robustagg.reputation.progress import ProgressResult, run_progress_test
 from robustagg.reputation.reasons import Evidence, RoundVerdict, give_verdicts
 from robustagg.reputation.reference import reference_scores
@@ -159,8 +160,11 @@ def _assess(
     if not features.spread > 0:
         return _follow_identical_majority(features, past, scales)
 
-    comparison = statistics.sketches.compare(ids, sketches, statistics.rounds, scales.peak_length)
-    signs = run_sign_flip_test(comparison, past, features.weights, scales.wrong_sign_rate)
+    compare = partial(statistics.sketches.compare, ids, sketches, statistics.rounds, scales.peak_length)
+    comparison = compare()
+    columns = surest_columns(sketches, features.weights)
+    for_signs = comparison if columns is None else compare(only=columns)
+    signs = run_sign_flip_test(for_signs, past, features.weights, scales.wrong_sign_rate)
     progress = run_progress_test(comparison, past, features, scales)
     records = past._replace(
         flip_log_odds=signs.flip_log_odds,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustagg.passes import Choice
+from robustagg.passes import Choice, Sample
 
 _MOST_COLUMNS = 8192
 """With only 1,024 columns, the sign-flip test missed clients that reversed noisy updates."""
@@ -25,8 +25,8 @@ _LONGEST_ABSENCE = 30
 """The number of rounds after which a client's last update is too old to compare with."""
 _SAME_LENGTH = 1e-4
 
-Sampler = Callable[[int | None, int], tuple[Choice, np.ndarray]]
-"""Given a seed, if there is one yet, and a number of columns, it returns their choice and the updates' values there."""
+Sampler = Callable[[int | None, int], Sample]
+"""Given a seed, if there is one yet, and a number of columns, it reads the updates there."""
 
 
 class Sketch(NamedTuple):
@@ -52,6 +52,7 @@ class RoundSketches(NamedTuple):
         squares: (clients,). The sum of the squares of each client's values, which is about 1.
         lengths: (clients,). The updates' exact lengths.
         originals: (clients,). The position of the first client that sent the same update, which is mostly its own.
+        doubts: (columns,). See `Sample`.
     """
 
     choice: Choice
@@ -59,6 +60,7 @@ class RoundSketches(NamedTuple):
     squares: np.ndarray
     lengths: np.ndarray
     originals: np.ndarray
+    doubts: np.ndarray
 
     @np.errstate(all="ignore")
     def cosines_with_others(self, coefficients: np.ndarray) -> np.ndarray:
@@ -118,9 +120,9 @@ class SketchHistory:
         """
         affordable = _power_of_two_below(max(_MOST_VALUES // len(lengths), _FEWEST_COLUMNS))
         if self.choice is None:
-            choice, values = sampler(None, min(_MOST_COLUMNS, affordable))
+            choice, values, doubts = sampler(None, min(_MOST_COLUMNS, affordable))
         else:
-            choice, values = sampler(self.choice.seed, min(self.choice.columns, affordable))
+            choice, values, doubts = sampler(self.choice.seed, min(self.choice.columns, affordable))
 
         originals = _find_originals(values, lengths)
         with np.errstate(all="ignore"):
@@ -130,10 +132,12 @@ class SketchHistory:
         is_unusable = ~np.isfinite(squares)
         values[is_unusable] = 0
         squares[is_unusable] = 0
-        return RoundSketches(choice, values, squares, lengths, originals)
+        return RoundSketches(choice, values, squares, lengths, originals, doubts)
 
     @np.errstate(all="ignore")
-    def compare(self, ids: Sequence[Hashable], new: RoundSketches, last_round: int, unit: float) -> Comparison:
+    def compare(
+        self, ids: Sequence[Hashable], new: RoundSketches, last_round: int, unit: float, only: np.ndarray | None = None
+    ) -> Comparison:
         """Compare the clients' updates with their last ones.
 
         Args:
@@ -141,6 +145,7 @@ class SketchHistory:
             new: The sketches of their updates in this round.
             last_round: The number of the round before this one.
             unit: The result's unit of length. It should be of the updates' own order, so that no product overflows.
+            only: (columns,). Marks the columns that the products are taken over. By default all count.
         """
         table = np.full((len(Comparison._fields), len(ids)), np.nan)
         known = [index for index, client in enumerate(ids) if client in self.clients]
@@ -153,9 +158,14 @@ class SketchHistory:
         new_values = new.values if len(known) == len(ids) else new.values[known]
         new_lengths = new.lengths[known] / unit
         paths = self._paths_since([sketch.round for sketch in sketches], last_round, unit)
+        new_squares = new.squares[known]
+        if only is not None:
+            old_values *= only
+            new_values = new_values * only
+            new_squares = _row_products(new_values, new_values)
 
         table[:, known] = Comparison(
-            new_new=new.squares[known] * new_lengths**2,
+            new_new=new_squares * new_lengths**2,
             new_old=_row_products(new_values, old_values) * new_lengths * old_lengths,
             old_old=_row_products(old_values, old_values) * old_lengths**2,
             new_path=_row_products(new_values, paths) * new_lengths,

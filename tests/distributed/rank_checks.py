@@ -274,6 +274,24 @@ def check_entries_that_dwarf_the_rest(rank, size):
             aggregate_shards(shards(split, lead=1.3))
 
 
+def check_a_small_statistic_that_is_alone_on_its_rank_hides_no_reverser(rank, size):
+    generator = torch.Generator().manual_seed(0)
+    weights = torch.zeros(size - 1, 20, 20)
+    mean = torch.zeros(10)
+    reputation = Reputation()
+    for number in range(8):
+        weight_steps = 0.04 * (1 - weights) + 0.01 * torch.randn(8, *weights.shape, generator=generator)
+        weight_steps[0] *= -1
+        mean_step = 0.8 * (0.1 * (-1) ** number - mean)
+        shards = [{"w": steps[rank - 1]} for steps in weight_steps]
+        if rank == 0:
+            shards = [{"mu": mean_step}] * 8
+        result = aggregate_shards(shards, reputation=reputation)
+        weights += torch.einsum("i,i...", result.influence.float(), weight_steps)
+        mean += mean_step
+    assert list(result.suspects) == [0]
+
+
 def check_an_attention_mask_that_is_alone_on_its_rank(rank, size):
     mask = torch.tensor([0, -torch.inf])
     shards = [{"w": row} for row in random_updates(5, 6)]
