@@ -193,7 +193,8 @@ def _assess(
 def _factors(
     features: RoundFeatures, records: Records, progress: ProgressResult, sketches: RoundSketches, strict: bool
 ) -> weighing.Factors:
-    core_progress, extra_progress = weighing.progress_factors(progress.gap, progress.room)
+    radius = weighing.radius_factors(features, progress.scales.peak_length)
+    core_progress, extra_progress = weighing.progress_factors(progress.gap, progress.room, radius)
     return weighing.Factors(
         sign_flip=probability_unflipped(records.flip_log_odds),
         consensus=consensus_factors(features, records),
@@ -201,7 +202,7 @@ def _factors(
         core_progress=core_progress,
         extra_progress=extra_progress,
         reference=np.exp(records.reference_score),
-        radius=weighing.radius_factors(features, progress.scales.peak_length),
+        radius=radius,
         strict=weighing.strict_factors(records.distance) if strict else np.ones_like(progress.gap),
     )
 

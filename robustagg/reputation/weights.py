@@ -99,10 +99,16 @@ class Mixture(NamedTuple):
     coefficients: np.ndarray
 
 
-def progress_factors(gap: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the progress test's factors on the core weight, and on the extra weight. See `ProgressResult`."""
+def progress_factors(gap: np.ndarray, room: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the progress test's factors on the core weight, and on the extra weight.
+
+    See `ProgressResult` for `gap` and `room`, and `Factors` for `radius`.
+    """
     core = ramp_down(-gap, _CORE_LAG) * ramp_down(gap, _LEAD)
-    extra = ramp_down(-gap, _EXTRA_LAG) * ramp_down(gap / room, _LEAD)
+    # While the others' training raises an honest site's loss, its updates grow, and its lag grows ever faster. Counting
+    # the part beyond the radius, which the site is not served for, would shut it out for good.
+    lag = -gap * radius
+    extra = ramp_down(lag, _EXTRA_LAG) * ramp_down(gap / room, _LEAD)
     return core, extra
 
 
