@@ -51,8 +51,11 @@ def run_sign_flip_test(
     wrong_sign_rate = (wrong_sign_rate + rate_now) / 2
 
     evidence = _log_likelihood_ratios(is_wrong, wrong_sign_rate)
-    evidence[is_wrong] *= 1 - _gathers_speed(comparison, past, similarity)[is_wrong]
     log_odds = np.clip(past.flip_log_odds + np.where(has_sign, evidence, 0), *LOG_ODDS_LIMITS)
+
+    # On a plateau, wrong signs can take a client back to a newcomer's log-odds of 0, but no further.
+    suspicion = np.maximum(log_odds - np.maximum(past.flip_log_odds, 0), 0)
+    log_odds -= suspicion * _leaves_plateau(comparison, past, similarity)
     return SignFlipResult(log_odds, similarity, wrong_sign_rate)
 
 
@@ -87,7 +90,7 @@ def _growth_along_path(comparison: Comparison, old_coefficients: np.ndarray, sim
     return comparison.new_path - comparison.old_path - along_own_part
 
 
-def _gathers_speed(comparison: Comparison, past: Records, similarity: np.ndarray) -> np.ndarray:
+def _leaves_plateau(comparison: Comparison, past: Records, similarity: np.ndarray) -> np.ndarray:
     """Return 1 for a client that seems to be leaving a plateau of its loss, and 0 for one that does not.
 
     Its slope gets steeper there, so an honest update grows. Such a client keeps its direction, its implied loss has

@@ -114,7 +114,7 @@ class Reputation(Rule):
     """Whether those examples include a minority's kind."""
     reference_labels: Literal["right", "flipped"] = field(default="right", metadata=ADDED)
     """Flipped labels show what a misleading reference costs."""
-    _revision: int = field(default=5, init=False, repr=False, compare=False)
+    _revision: int = field(default=6, init=False, repr=False, compare=False)
     """Part of each run's key. Raise it when the rule's behaviour changes, so that stored runs are trained again."""
     _memory: reputation.Reputation | None = field(default=None, init=False, repr=False, compare=False)
 
