@@ -41,7 +41,7 @@ class _RankSummary(NamedTuple):
     option_flags: tuple[bool, ...]
     group_labels: list[Hashable]
     plain_keys: set[Key]
-    has_unknown_entries: bool
+    parameter_shapes: dict[Key, tuple[int, ...]]
     reference_fault: str | None
     reference_equals_origin: bool
     reference_is_all_zeros: bool
@@ -124,6 +124,8 @@ def aggregate_shards(
     _require_same_arguments(summaries)
     for summary in summaries:
         batch = batch.without(summary.rejected)
+    shapes = {key: shape for summary in summaries for key, shape in summary.parameter_shapes.items()}
+    batch = replace(batch, shapes_everywhere=shapes)
 
     replicated_plain_keys = [key for key in outputs if all(key in summary.plain_keys for summary in summaries)]
     skipped_keys = replicated_keys_to_skip(batch, replicated_plain_keys, communicator.rank)
@@ -135,7 +137,7 @@ def aggregate_shards(
     result = run_with_leader(communicator, batch, own_outputs, checked_options, groups)
     broadcast_replicated_keys(batch, outputs, replicated_plain_keys, group)
     notes = []
-    if any(summary.has_unknown_entries for summary in summaries):
+    if _has_unknown_names(shapes):
         usable = batch.without(result.aggregation.rejected)
         notes = _notes_on_dominant_entries(communicator, usable, groups, bool(checked_options.reputation))
     commit(result, checked_options, notes=notes)
@@ -178,7 +180,7 @@ def _screen_shards(
         option_flags=(options.solves_once, bool(options.reputation), reference is None),
         group_labels=list(batch.parameters(options.groups)),
         plain_keys=plain_keys_among_dtensors(batch),
-        has_unknown_entries=_has_unknown_entries(batch),
+        parameter_shapes=batch.parameter_shapes(),
         reference_fault=reference_fault,
         reference_equals_origin=is_unchanged(batch.reference or {}, batch.origin),
         reference_is_all_zeros=is_unchanged(batch.reference or {}, {}),
@@ -222,10 +224,9 @@ def _align_groups(
     return groups
 
 
-def _has_unknown_entries(batch: UpdateBatch) -> bool:
-    """Return whether the key of any entry leaves open whether it is a parameter or a statistic."""
-    parameters = batch.sources.keys() - batch.statistics - {SINGLE_ARRAY}
-    return not all(map(has_parameter_name, parameters))
+def _has_unknown_names(keys: Collection[Key]) -> bool:
+    """Return whether any of these keys leaves open whether its entry is a parameter or a statistic."""
+    return not all(key == SINGLE_ARRAY or has_parameter_name(key) for key in keys)
 
 
 def _notes_on_dominant_entries(

@@ -13,7 +13,7 @@ from torch import Tensor
 from robustagg.errors import TooFewUpdates, list_reasons, quote
 from robustagg.inputs.arrays import TensorSpec
 from robustagg.inputs.containers import Key, Layout, pack
-from robustagg.inputs.statistics import has_parameter_name
+from robustagg.inputs.statistics import bias_keys, has_parameter_name
 from robustagg.passes import ORIGIN, REFERENCE, STEP, Passes, Pool, Source, is_finite
 
 Groups = Literal["entries"] | Callable[[Any], Hashable] | None
@@ -44,6 +44,7 @@ class UpdateBatch:
         reference: The parameters of the server's own update, if it has one.
         applied_weights: If the model will be a weighted mean of the updates, whatever the defence makes of them: the
             weights in that mean, not normalised. Shape (num_clients,).
+        shapes_everywhere: If other processes hold a part of the model: the `parameter_shapes` of all, in order.
     """
 
     layout: Layout
@@ -57,6 +58,7 @@ class UpdateBatch:
     ids: Sequence[Hashable] | None = None
     reference: Mapping[Key, Tensor] | None = None
     applied_weights: np.ndarray | None = None
+    shapes_everywhere: Mapping[Key, tuple[int, ...]] | None = None
 
     @property
     def num_clients(self) -> int:
@@ -90,6 +92,15 @@ class UpdateBatch:
             raise TooFewUpdates(f"weights must be positive for a usable update, but {reasons}", self.rejected)
         weights = weights / largest  # So that their sum cannot overflow.
         return torch.from_numpy(weights / weights.sum())
+
+    @cached_property
+    def biases(self) -> set[Key]:
+        """The parameters that have the place and the length of a layer's bias."""
+        return bias_keys(self.shapes_everywhere or self.parameter_shapes())
+
+    def parameter_shapes(self) -> dict[Key, tuple[int, ...]]:
+        """Return the whole shape of each entry that is not a statistic."""
+        return {key: self.spec_of(key).whole_shape for key in self.sources if key not in self.statistics}
 
     def usable_applied_weights(self) -> np.ndarray | None:
         """Return the `applied_weights` of `usable_indices`, or equal ones if all are 0. Their sum is at most 1."""
@@ -183,14 +194,16 @@ class UpdateBatch:
         return pack(self.layout, outputs)
 
     def _doubt_about(self, key: Key) -> int:
-        """Return 0 for an entry with a parameter's name, or else 1 for a matrix, and 2 for a vector or a number.
+        """Return 0 for an entry with a parameter's name, or else 1 for a matrix or its bias, and 2 for any other.
 
         Most statistics are vectors.
         """
         spec = self.layout.specs.get(key)  # The slices of an all-reduce have none.
         if spec is None or has_parameter_name(key):
             return 0
-        return 2 if spec.is_vector else 1
+        if not spec.is_vector or key in self.biases:
+            return 1
+        return 2
 
     def _divergence_hint(self, index: int) -> str:
         """Return the end of an error message, which names this client's first entry that is not finite."""

@@ -86,7 +86,7 @@ def survey_entries(batch: UpdateBatch, keys: Sequence[Key], has_reputation: bool
     if not keys or np.count_nonzero(batch.usable_weights.numpy()) < _FEWEST_CLIENTS:
         return None
     measured = measure_entries(batch, keys, from_zero=has_reputation)
-    return Survey(measured, dict(zip(keys, _bars(batch, keys), strict=True)))
+    return Survey(measured, {key: _bar_of(batch, key) for key in keys})
 
 
 def dominant_in(surveys: Sequence[Survey | None], has_reputation: bool) -> list[Key]:
@@ -161,32 +161,13 @@ def _whole_spread(batch: UpdateBatch, distances: np.ndarray) -> float:
     return upper_median(distances[list(batch.usable_indices)], batch.usable_weights.numpy())
 
 
-def _bars(batch: UpdateBatch, keys: Sequence[Key]) -> list[_Bar | None]:
-    """Return the bar of each entry, or None for one that is known to be a parameter."""
-    specs = [batch.spec_of(key) for key in keys]
-    biases = _bias_positions([spec.whole_shape for spec in specs])
-    bars: list[_Bar | None] = []
-    for position, (key, spec) in enumerate(zip(keys, specs, strict=True)):
-        if has_parameter_name(key) or not spec.dtype.is_floating_point:
-            bars.append(None)
-        elif position in biases:
-            bars.append(_BIAS)
-        elif spec.is_vector and math.prod(spec.whole_shape) > 1:
-            bars.append(_VECTOR)
-        else:
-            bars.append(_MATRIX_OR_SCALAR)
-    return bars
-
-
-def _bias_positions(shapes: Sequence[tuple[int, ...]]) -> set[int]:
-    """Return the positions of the vectors that are as long as one end of their layer's matrix."""
-
-    def fits(matrix: int, vector: int) -> bool:
-        return math.prod(shapes[vector]) in (shapes[matrix][0], shapes[matrix][-1])
-
-    matrices = [position for position, shape in enumerate(shapes) if len(shape) > 1]
-    vectors = [position for position, shape in enumerate(shapes) if len(shape) <= 1]
-    # scikit-learn lists all the matrices first, and sorted keys may put them last.
-    if len(matrices) == len(vectors) and all(map(fits, matrices, vectors)):
-        return set(vectors)
-    return {vector for vector in vectors if vector > 0 and len(shapes[vector - 1]) > 1 and fits(vector - 1, vector)}
+def _bar_of(batch: UpdateBatch, key: Key) -> _Bar | None:
+    """Return the bar that an entry must clear, or None if it is known to be a parameter."""
+    spec = batch.spec_of(key)
+    if has_parameter_name(key) or not spec.dtype.is_floating_point:
+        return None
+    if key in batch.biases:
+        return _BIAS
+    if spec.is_vector and math.prod(spec.whole_shape) > 1:
+        return _VECTOR
+    return _MATRIX_OR_SCALAR

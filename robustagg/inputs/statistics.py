@@ -4,8 +4,10 @@ The geometric median bounds the total error, and not each coordinate's. So a sin
 zero, or make a counter fractional. The coordinate-wise median keeps each value within the honest clients' range.
 """
 
+import math
+import re
 from collections.abc import Collection, Mapping
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import torch
 
@@ -22,6 +24,8 @@ _OPTIMISER_NAMES = {"exp_avg_sq", "max_exp_avg_sq", "exp_inf", "square_avg", "ac
 _STATISTIC_NAMES = _BATCH_NORM_NAMES | _OPTIMISER_NAMES | {"q_scale"}
 _COUNTER_NAMES = {"num_batches_tracked", "step", "iteration", "iterations", "n_averaged"}
 _PARAMETER_ENDINGS = ("weight", "bias", "kernel", "kernel:0", "bias:0")
+_RECURRENT_PARAMETER = re.compile(r"(weight|bias)_(ih|hh|hr)(_l\d+)?(_reverse)?")
+"""The last name of a parameter of torch's RNN, GRU or LSTM."""
 _BATCH_NORM_VECTORS = 4
 """Its scale, shift, mean and variance."""
 
@@ -87,7 +91,24 @@ def has_parameter_name(key: Key) -> bool:
     """Return whether a key ends as torch, Keras or Flax name a layer's trained values."""
     if isinstance(key, tuple) and key:
         key = key[-1]
-    return isinstance(key, str) and key.endswith(_PARAMETER_ENDINGS)
+    if not isinstance(key, str):
+        return False
+    return key.endswith(_PARAMETER_ENDINGS) or bool(_RECURRENT_PARAMETER.fullmatch(_last_name(key)))
+
+
+def bias_keys(shapes: Mapping[Key, tuple[int, ...]]) -> set[Key]:
+    """Return the vectors that are as long as one end of their layer's matrix, given the parameters' shapes in order."""
+
+    def fits(matrix: Key, vector: Key) -> bool:
+        return math.prod(shapes[vector]) in (shapes[matrix][0], shapes[matrix][-1])
+
+    matrices = [key for key, shape in shapes.items() if len(shape) > 1]
+    vectors = [key for key, shape in shapes.items() if len(shape) <= 1]
+    # scikit-learn lists all the matrices first, and sorted keys may put them last.
+    if len(matrices) == len(vectors) and all(map(fits, matrices, vectors)):
+        return set(vectors)
+    after_matrix = [(before, key) for before, key in pairwise(shapes) if len(shapes[before]) > 1]
+    return {key for matrix, key in after_matrix if len(shapes[key]) <= 1 and fits(matrix, key)}
 
 
 def batch_norm_lookalikes(specs: TensorSpecs, sources: Mapping[Key, Source], known: Collection[Key]) -> list[Key]:

@@ -292,6 +292,23 @@ def check_a_small_statistic_that_is_alone_on_its_rank_hides_no_reverser(rank, si
     assert list(result.suspects) == [0]
 
 
+def check_a_bias_that_is_not_on_the_rank_of_its_matrix(rank, size):
+    """It is known by its place in the whole model. So it is not taken for a statistic, and the tests read it."""
+    generator = torch.Generator().manual_seed(0)
+    shapes = {"w1": (30, 20), "b1": (30,), "w2": (5, 30), "b2": (5,)}
+    own_keys = [key for position, key in enumerate(shapes) if position * size // len(shapes) == rank]
+    sharded = Reputation()
+    whole = Reputation()
+    for _ in range(4):
+        steps = []
+        for _ in range(7):
+            step = {key: torch.randn(shape, generator=generator, dtype=torch.float64) for key, shape in shapes.items()}
+            steps.append(step | {"b1": 20 * step["b1"]})
+        with warnings.catch_warnings(action="error"):
+            result = aggregate_shards([{key: step[key] for key in own_keys} for step in steps], reputation=sharded)
+        assert_close(result.trust, aggregate(steps, reputation=whole).trust, atol=1e-4, rtol=0)
+
+
 def check_an_attention_mask_that_is_alone_on_its_rank(rank, size):
     mask = torch.tensor([0, -torch.inf])
     shards = [{"w": row} for row in random_updates(5, 6)]
