@@ -5,7 +5,7 @@ Start at `rule.weigh_clients`, which runs one round:
 1. `features.py` finds the median, and each update's length and distance from it.
 2. `faulty_majority.py` leaves clients out if most of the round looks wrong.
 3. `sketches.py` compares each update with the same client's last one. `hidden_statistics.py` picks the columns that
-   the sign-flip test may go by.
+   the tests go by.
 4. The two tests, in `sign_flip.py` and `progress.py`, turn that into a number for each client. `consensus.py` covers
    for them while they are undecided, and `reference.py` adds what the server's own examples say.
 5. `weights.py` makes the step from those numbers, and `reasons.py` explains it.

@@ -8,6 +8,7 @@ against the others falls behind. One that pushes in a direction of its own runs 
 ByzantineSGD (Alistarh, Allen-Zhu and Li, 2018) compares similar sums, for clients with equal data.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,49 +28,94 @@ class ProgressResult(NamedTuple):
     """The outcome of the test.
 
     Attributes:
-        progress: See `Records`.
-        lead: See `Records`.
-        first_length: See `Records`.
-        gap: The lead on a common scale: 0 for the typical client, and about −1 for one whose loss has not fallen.
-        room: How many times the typical progress the client could honestly make. It is at least 1.
+        records: The records, with the clients' new progress, leads and first lengths.
         scales: The scales, with the typical client's new progress.
+        gap: The lead on a common scale: 0 for the typical client, and about −1 for one whose loss has not fallen.
+        whole_gap: The same with the entries that could be statistics, or None if the model has none.
+        room: How many times the typical progress the client could honestly make. It is at least 1.
+    """
+
+    records: Records
+    scales: Scales
+    gap: np.ndarray
+    whole_gap: np.ndarray | None
+    room: np.ndarray
+
+
+class _Totals(NamedTuple):
+    """The progress so far in one set of entries.
+
+    Attributes:
+        progress: Each client's.
+        lead: Each client's, less the typical client's.
+        typical: The typical client's.
+        peak: The most that `typical` has been.
     """
 
     progress: np.ndarray
     lead: np.ndarray
-    first_length: np.ndarray
-    gap: np.ndarray
-    room: np.ndarray
-    scales: Scales
+    typical: float
+    peak: float
 
 
 @np.errstate(over="ignore")
-def run_progress_test(comparison: Comparison, past: Records, features: RoundFeatures, scales: Scales) -> ProgressResult:
-    """Add the last stretch of the model's path to each client's progress. `comparison` is in units of peak length."""
+def run_progress_test(
+    comparison: Comparison, whole_comparison: Comparison | None, past: Records, features: RoundFeatures, scales: Scales
+) -> ProgressResult:
+    """Add the last stretch of the model's path to each client's progress.
+
+    Args:
+        comparison: The clients' updates against their last ones, in units of peak length.
+        whole_comparison: The same with the entries that could be statistics, or None if the model has none.
+        past: The clients' records.
+        features: This round's updates.
+        scales: The scales, with this round's peak length.
+    """
     relative_peak = min(scales.peak_length / (scales.initial_length or 1), _LARGEST_PROGRESS**0.5)
+    add_round = partial(_add_round, past.coefficient, features, relative_peak)
+    totals, gap = add_round(comparison, _Totals(past.progress, past.lead, scales.progress, scales.peak_progress))
+    whole = totals
+    whole_gap = None
+    if whole_comparison is not None:
+        before = _Totals(past.whole_progress, past.whole_lead, scales.whole_progress, scales.whole_peak_progress)
+        whole, whole_gap = add_round(whole_comparison, before)
+
+    lengths = np.minimum(features.true_lengths / (scales.initial_length or 1), _LARGEST_PROGRESS)
+    records = past._replace(
+        progress=totals.progress,
+        lead=totals.lead,
+        whole_progress=whole.progress,
+        whole_lead=whole.lead,
+        first_length=np.where(past.first_length > 0, past.first_length, lengths),
+    )
+    scales = scales._replace(
+        progress=totals.typical, peak_progress=totals.peak, whole_progress=whole.typical, whole_peak_progress=whole.peak
+    )
+    room = _room_to_improve(records.first_length, relative_peak, past.similarity)
+    return ProgressResult(records, scales, gap, whole_gap, room)
+
+
+def _add_round(
+    old_coefficients: np.ndarray, features: RoundFeatures, relative_peak: float, comparison: Comparison, before: _Totals
+) -> tuple[_Totals, np.ndarray]:
+    """Return the totals after this round, and each client's gap."""
     is_known = comparison.is_known
-    progress = past.progress + _fall_in_loss(comparison, past.coefficient) * relative_peak**2
+    progress = before.progress + _fall_in_loss(comparison, old_coefficients) * relative_peak**2
     progress = np.clip(progress, -_LARGEST_PROGRESS, _LARGEST_PROGRESS)
 
     # A client that was away for too long, or is new, keeps its place relative to the others.
-    typical = scales.progress
+    typical = before.typical
     if is_known.any():
         typical = upper_median(progress[is_known], features.weights[is_known])
-    progress = np.where(is_known, progress, typical + past.lead)
+    progress = np.where(is_known, progress, typical + before.lead)
 
     typical = upper_median(progress, features.weights)
-    lead = progress - typical
-    scales = scales._replace(progress=typical, peak_progress=max(scales.peak_progress, typical))
+    totals = _Totals(progress, progress - typical, typical, max(before.peak, typical))
 
     # Early on, nobody has made more progress than one step's worth. And where honest clients' aims conflict, their
     # progress differs by more than it amounts to.
-    scale = max(scales.peak_progress, relative_peak**2, features.dispersion(lead))
-    gap = lead / (scale or 1)
-
-    lengths = np.minimum(features.true_lengths / (scales.initial_length or 1), _LARGEST_PROGRESS)
-    first_length = np.where(past.first_length > 0, past.first_length, lengths)
-    room = _room_to_improve(first_length, relative_peak, past.similarity)
-    return ProgressResult(progress, lead, first_length, gap, room, scales)
+    scale = max(totals.peak, relative_peak**2, features.dispersion(totals.lead))
+    return totals, totals.lead / (scale or 1)
 
 
 def _room_to_improve(first_length: np.ndarray, peak_length: float, similarity: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from robustagg.reputation import weights as weighing
 from robustagg.reputation.consensus import consensus_factors, running_agreement
 from robustagg.reputation.faulty_majority import clients_to_leave_out
 from robustagg.reputation.features import MeasuredUpdates, RoundFeatures
-from robustagg.reputation.hidden_statistics import surest_columns
+from robustagg.reputation.hidden_statistics import deciding_gap, surest_columns
 from robustagg.reputation.progress import ProgressResult, run_progress_test
 from robustagg.reputation.reasons import Evidence, RoundVerdict, give_verdicts
 from robustagg.reputation.reference import reference_scores
@@ -161,17 +161,14 @@ def _assess(
         return _follow_identical_majority(features, past, scales)
 
     compare = partial(statistics.sketches.compare, ids, sketches, statistics.rounds, scales.peak_length)
-    comparison = compare()
     columns = surest_columns(sketches, features.weights)
-    for_signs = comparison if columns is None else compare(only=columns)
-    signs = run_sign_flip_test(for_signs, past, features.weights, scales.wrong_sign_rate)
-    progress = run_progress_test(comparison, past, features, scales)
-    records = past._replace(
+    comparison = compare(only=columns)
+    whole_comparison = None if columns is None else compare()
+    signs = run_sign_flip_test(comparison, past, features.weights, scales.wrong_sign_rate)
+    progress = run_progress_test(comparison, whole_comparison, past, features, scales)
+    records = progress.records._replace(
         flip_log_odds=signs.flip_log_odds,
         similarity=signs.similarity,
-        progress=progress.progress,
-        lead=progress.lead,
-        first_length=progress.first_length,
         agreement=running_agreement(sketches, features, past),
         reference_score=reference_scores(features, updates.along_reference(features), past),
         distance=_running_distance(features, past),
@@ -180,7 +177,9 @@ def _assess(
 
     is_vouched = np.zeros(len(ids), bool)
     is_vouched[state.overrides.vouched_indices(ids)] = True
-    factors = _factors(features, records, progress, sketches, state.strict)
+    radius = weighing.radius_factors(features, scales.peak_length)
+    progress = progress._replace(gap=deciding_gap(progress, radius))
+    factors = _factors(features, records, progress, radius, sketches, state.strict)
     trust = weighing.assign_trust(features, factors, is_vouched, state.strict)
     mixture = weighing.mix(updates, features, trust)
     records = records._replace(trust=np.minimum(trust.total, 1).round(6), coefficient=mixture.coefficients)
@@ -191,9 +190,13 @@ def _assess(
 
 
 def _factors(
-    features: RoundFeatures, records: Records, progress: ProgressResult, sketches: RoundSketches, strict: bool
+    features: RoundFeatures,
+    records: Records,
+    progress: ProgressResult,
+    radius: np.ndarray,
+    sketches: RoundSketches,
+    strict: bool,
 ) -> weighing.Factors:
-    radius = weighing.radius_factors(features, progress.scales.peak_length)
     core_progress, extra_progress = weighing.progress_factors(progress.gap, progress.room, radius)
     return weighing.Factors(
         sign_flip=probability_unflipped(records.flip_log_odds),

@@ -30,6 +30,8 @@ class Records(NamedTuple):
         similarity: The running mean of the cosine between its successive updates, or 0 before there are two.
         progress: How far its updates imply that its loss has fallen, over the square of `Scales.initial_length`.
         lead: Its `progress` less the typical client's, as of its last round.
+        whole_progress: Its `progress` with the entries that could be statistics. See `hidden_statistics.py`.
+        whole_lead: Its `lead` with those entries.
         first_length: The length of its first update, over `Scales.initial_length`.
         agreement: The running mean of the cosine between its update and the mean of the others'.
         reference_score: The logarithm of the factor that the server's reference puts on its weight.
@@ -43,6 +45,8 @@ class Records(NamedTuple):
     similarity: np.ndarray
     progress: np.ndarray
     lead: np.ndarray
+    whole_progress: np.ndarray
+    whole_lead: np.ndarray
     first_length: np.ndarray
     agreement: np.ndarray
     reference_score: np.ndarray
@@ -75,6 +79,8 @@ class Scales(NamedTuple):
         peak_length: The longest that a typical update has been, in the model's own units.
         progress: The typical client's progress in the last round.
         peak_progress: The most that this has been.
+        whole_progress: `progress` with the entries that could be statistics.
+        whole_peak_progress: The most that this has been.
         wrong_sign_rate: How often the clients in good standing fail the sign-flip test.
     """
 
@@ -82,6 +88,8 @@ class Scales(NamedTuple):
     peak_length: float = 0.0
     progress: float = 0.0
     peak_progress: float = 0.0
+    whole_progress: float = 0.0
+    whole_peak_progress: float = 0.0
     wrong_sign_rate: float = 0.3
 
 
@@ -168,7 +176,8 @@ class Statistics:
         self.sketches = SketchHistory()
         records = Records.from_stored(list(self.records.values()))
         zeros = np.zeros(len(self.records))
-        records = records._replace(progress=zeros, lead=zeros, first_length=zeros, similarity=zeros)
+        records = records._replace(progress=zeros, lead=zeros, whole_progress=zeros, whole_lead=zeros)
+        records = records._replace(first_length=zeros, similarity=zeros)
         self.records = dict(zip(self.records, records.to_stored(), strict=True))
 
     def forget(self, text: str) -> None:

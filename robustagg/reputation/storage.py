@@ -1,7 +1,7 @@
 """A reputation's stored form, which holds only tensors, numbers and strings. Every released format is read.
 
 Formats 1 and 2 are from an earlier rule, which had other evidence. Their bans, vouchings and names carry over as they
-are, and their trust becomes evidence in the sign-flip test.
+are, and their trust becomes evidence in the sign-flip test. Format 3 has one progress for each client, and not two.
 """
 
 from collections.abc import Hashable, Mapping
@@ -18,7 +18,7 @@ from robustagg.reputation.sign_flip import LOG_ODDS_LIMITS
 from robustagg.reputation.sketches import Sketch, SketchHistory
 from robustagg.reputation.statistics import NEWCOMER, Records, Scales, Statistics
 
-FORMAT = 3
+FORMAT = 4
 _EARLIER_SUSPECT_RESPONSE = 0.6
 """The earlier rule named a client as reversing once its field "response" was above this."""
 
@@ -95,8 +95,12 @@ def _read_statistics(state: Mapping[str, Any], version: int) -> Statistics:
         peak_length = float(state.get("longest", 0)) or min(statistics.usual_length, max([0, *state["lengths"]]))
         statistics.scales = Scales(initial_length=peak_length, peak_length=peak_length)
     else:
+        scales = {name: float(value) for name, value in state["scales"].items()}
+        if version == 3:
+            columns |= {"whole_progress": columns["progress"], "whole_lead": columns["lead"]}
+            scales |= {"whole_progress": scales["progress"], "whole_peak_progress": scales["peak_progress"]}
         records = Records(**columns)
-        statistics.scales = Scales(**{name: float(value) for name, value in state["scales"].items()})
+        statistics.scales = Scales(**scales)
         statistics.sketches = _read_sketches(state["sketches"], statistics.rounds)
         statistics.dominant_entries = set(state.get("dominant_entries", ()))
 

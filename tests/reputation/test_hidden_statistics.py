@@ -102,3 +102,61 @@ def trust_under_names(names):
 def test_ordinary_layers_are_tested_whole_under_any_names(names):
     expected = trust_under_names(["a.weight", "a.bias", "b.weight", "b.bias"])
     np.testing.assert_array_equal(trust_under_names(names), expected)
+
+
+LAYERS = {"a.weight": (10, 20), "b.weight": (10, 10)}
+
+
+def train_beside(key, change, push=0.0):
+    """Seven clients step a fifth of the way to their optima in LAYERS. Returns the last round's result.
+
+    `change(values, number)` gives all their steps in one further entry, which has 100 values. From the second round
+    on, the last client adds `push` to its steps in the layers.
+    """
+    generator = np.random.default_rng(0)
+    optima = {name: generator.normal(1, 0.5, (7, *shape)) for name, shape in LAYERS.items()}
+    model = zeros(LAYERS | {key: (10, 10)})
+    reputation = Reputation()
+    for number in range(20):
+        steps = {name: 0.2 * (optima[name] - model[name]) for name in LAYERS}
+        for step in steps.values():
+            step[-1] += push * (number > 0)
+        steps[key] = change(model[key], number)
+        updates = [{name: step[client] for name, step in steps.items()} for client in range(7)]
+        result = aggregate(updates, reputation=reputation)
+        model = {name: model[name] + result.value[name] for name in model}
+    assert not reputation.state_dict()["dominant_entries"]
+    return result
+
+
+def running_mean(*sizes):
+    """Each client's features grow towards its size as the model learns."""
+
+    def change(values, number):
+        features = (1 - 0.7 ** (number + 1)) * np.reshape(sizes, (7, 1, 1))
+        return 0.2 * (features - values)
+
+    return change
+
+
+def test_an_honest_site_keeps_its_weight_while_the_others_draw_a_statistic_away_from_it():
+    result = train_beside("prototypes", running_mean(*[2.5] * 6, -2.5))
+    assert not result.suspects
+    assert result.trust[-1] > 0.9
+
+
+def test_progress_in_a_statistic_does_not_cover_for_a_push_against_the_others():
+    result = train_beside("prototypes", running_mean(*[4] * 7), push=-0.5)
+    assert list(result.suspects) == [6]
+    assert "its loss has risen" in result.suspects[6]
+
+
+def test_a_steady_push_in_an_entry_with_an_unknown_name_is_held_back():
+    def drift(values, number):
+        steps = np.zeros((7, *values.shape))
+        steps[-1] = number > 0
+        return steps
+
+    result = train_beside("prompt", drift)
+    assert result.trust[-1] < 0.25
+    assert "larger fall in its loss" in result.reasons[6]

@@ -58,7 +58,7 @@ def test_a_resumed_run_gives_the_same_bits(save_and_load):
     assert np.array_equal(resumed.model, whole.model)
 
 
-@pytest.mark.parametrize("name", ["1.pt", "1.pickle", "2.pt", "2.pickle", "3.pt", "3.pickle"])
+@pytest.mark.parametrize("name", ["1.pt", "1.pickle", "2.pt", "2.pickle", "3.pt", "3.pickle", "4.pt", "4.pickle"])
 def test_a_stored_reputation_keeps_its_distrust(name):
     task = Quadratics()
     task.reputation = load_stored(f"reputation_format_{name}")
@@ -70,12 +70,21 @@ def test_a_stored_reputation_keeps_its_distrust(name):
     assert result.trust[2:].min() > 0.7
 
 
-@pytest.mark.parametrize("name", ["2.pt", "2.pickle", "3.pt", "3.pickle"])
+@pytest.mark.parametrize("name", ["2.pt", "2.pickle", "3.pt", "3.pickle", "4.pt", "4.pickle"])
 def test_a_stored_reputation_keeps_its_ban_and_vouching(name):
     task = Quadratics()
     task.reputation = load_stored(f"reputation_format_{name}")
     assert task.reputation.state_dict()["standing"] == {"1": "ban", "2": "vouch"}
     assert list(task.round().rejected) == [1]
+
+
+def test_the_one_progress_of_format_3_starts_both():
+    stored = torch.load(FOLDER / "reputation_format_3.pt", weights_only=True)
+    loaded = load_stored("reputation_format_3.pt").state_dict()
+    for prefix in ("", "whole_"):
+        assert loaded["records"][f"{prefix}progress"].equal(stored["records"]["progress"])
+        assert loaded["records"][f"{prefix}lead"].equal(stored["records"]["lead"])
+        assert loaded["scales"][f"{prefix}peak_progress"] == stored["scales"]["peak_progress"]
 
 
 def test_a_pickle_keeps_strict():
@@ -112,7 +121,7 @@ def test_a_subclass_keeps_its_attributes():
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"format": 4}, "upgrade"), ({"format": None}, "state_dict"), ({"ids": []}, "damaged")]
+    ("change", "message"), [({"format": 5}, "upgrade"), ({"format": None}, "state_dict"), ({"ids": []}, "damaged")]
 )
 def test_a_state_that_cannot_be_read_changes_nothing(change, message):
     task = Quadratics()
