@@ -16,6 +16,7 @@ from robustagg.errors import list_some, quote
 from robustagg.inputs.batch import UpdateBatch
 from robustagg.inputs.containers import Key
 from robustagg.inputs.dominance import find_dominant
+from robustagg.inputs.energies import share_of_length
 from robustagg.inputs.statistics import batch_norm_lookalikes
 from robustagg.options import Options
 from robustagg.pipeline import BatchResult
@@ -52,7 +53,8 @@ def note_dominant_entries(
     Returns:
         Whether `state` remembers new entries. The round must then be aggregated again.
     """
-    keys = _find_dominant_entries(batch.without(result.aggregation.rejected), result, options)
+    batch = batch.without(result.aggregation.rejected)
+    keys = _find_dominant_entries(batch, result, options)
     if not keys:
         return False
     if state is None or options.coordinatewise is not None:
@@ -66,7 +68,8 @@ def note_dominant_entries(
         f"A few entries look like statistics, and can hide a faulty client: {_listed(keys)}. From now on they "
         f"{treatment}. To choose the statistics yourself, set coordinatewise."
     )
-    state.statistics.add_dominant_entries(map(str, keys))
+    rest_share = share_of_length(batch, batch.sources.keys() - keys)
+    state.statistics.add_dominant_entries(map(str, keys), rest_share)
     return True
 
 

@@ -128,6 +128,37 @@ def test_lengths_from_before_they_were_found_are_dropped():
     assert state["scales"]["peak_length"] == pytest.approx(typical_length)
 
 
+def test_finding_them_late_pardons_nobody_and_keeps_the_peak_length_of_the_rest():
+    """The layers' steps shrink to a tenth, until sigma dwarfs them. The first client pushes against the others."""
+    reputation = Reputation()
+    for number, scale in enumerate([1, 1, 0.5, 0.3]):
+        updates = make_updates(dict.fromkeys(LAYERS, scale) | {"sigma": 2.5}, seed=number)
+        updates[0] |= {key: updates[0][key] - 2 * scale for key in LAYERS}
+        aggregate(updates, reputation=reputation)
+    before = reputation.state_dict()
+    with pytest.warns(RuntimeWarning, match=WARNING):
+        aggregate(make_updates(dict.fromkeys(LAYERS, 0.1) | {"sigma": 2.5}), reputation=reputation)
+    after = reputation.state_dict()
+    assert before["records"]["lead"][0] < -1
+    assert after["records"]["lead"][0] == pytest.approx(before["records"]["lead"][0])
+
+    # Each value's mean square is 1.25 times the square of its scale.
+    squares = {"layers": 421 * 0.1**2, "mu": 20, "sigma": 20 * 2.5**2}
+    rest = sum(square for key, square in squares.items() if key not in after["dominant_entries"])
+    share = (rest / sum(squares.values())) ** 0.5
+    assert after["scales"]["peak_length"] == pytest.approx(share * before["scales"]["peak_length"], rel=0.2)
+
+
+def test_a_peak_length_from_rounds_that_were_too_small_to_search_is_corrected():
+    reputation = Reputation()
+    for seed in range(4):
+        aggregate(make_updates(count=2, seed=seed), reputation=reputation)
+    with pytest.warns(RuntimeWarning, match=WARNING):
+        aggregate(make_updates(), reputation=reputation)
+    length_of_layers = (421 * 1.25) ** 0.5
+    assert reputation.state_dict()["scales"]["peak_length"] == pytest.approx(length_of_layers, rel=0.2)
+
+
 def sending(update):
     def respond(model, training):
         arrays = {key: model[key] + update[key] for key in model}

@@ -7,7 +7,7 @@ are estimated from a sample of each entry, and not by a pass over the model.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -81,6 +81,16 @@ def measure_entries(batch: UpdateBatch, keys: Sequence[Key], from_zero: bool) ->
         are_trained=squared_spreads > 0,
         unit=unit,
     )
+
+
+@np.errstate(all="ignore")
+def share_of_length(batch: UpdateBatch, keys: Collection[Key]) -> float:
+    """Estimate the length of a typical update in these parameters, as a share of its length in all parameters."""
+    parameters = [key for key in batch.parameter_shapes() if batch.spec_of(key).size]
+    measured = measure_entries(batch, parameters, from_zero=True)
+    squares = measured.energies + measured.squared_steps
+    share = np.sqrt(squares[[key in keys for key in parameters]].sum() / squares.sum())
+    return float(np.nan_to_num(share, nan=1))
 
 
 def merge_energies(parts: Sequence[EntryEnergies]) -> EntryEnergies:

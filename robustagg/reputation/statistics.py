@@ -168,17 +168,17 @@ class Statistics:
         for client in list(islice(self.records, max(n_too_many, 0))):
             del self.records[client]
 
-    def add_dominant_entries(self, keys: Iterable[str]) -> None:
-        """Remember these entries, and drop the lengths, sketches and progress that were measured with them."""
+    def add_dominant_entries(self, keys: Iterable[str], rest_share: float) -> None:
+        """Remember these entries, and shorten the remembered lengths to the share that the other entries have in them.
+
+        Starting afresh would pardon every attacker, and would take a late round's short updates for the longest.
+        """
         self.dominant_entries.update(keys)
         self.recent_lengths = []
-        self.scales = Scales(wrong_sign_rate=self.scales.wrong_sign_rate)
         self.sketches = SketchHistory()
-        records = Records.from_stored(list(self.records.values()))
-        zeros = np.zeros(len(self.records))
-        records = records._replace(progress=zeros, lead=zeros, whole_progress=zeros, whole_lead=zeros)
-        records = records._replace(first_length=zeros, similarity=zeros)
-        self.records = dict(zip(self.records, records.to_stored(), strict=True))
+        self.scales = self.scales._replace(
+            initial_length=rest_share * self.scales.initial_length, peak_length=rest_share * self.scales.peak_length
+        )
 
     def forget(self, text: str) -> None:
         """Drop all that is known of the client whose id has this text."""
