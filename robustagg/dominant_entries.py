@@ -1,16 +1,18 @@
 """Notice statistics under names that are not known, and treat them as statistics from that round on.
 
-Such *dominant* entries are found in two ways. `inputs/dominance.py` finds those that dwarf the rest of the model. But a
-reputation is misled by smaller ones too: honest statistics with a third of an update's length can hide a client that
-reverses its weights. Size cannot tell those from a trained vector, so there they are known by BatchNorm's layout.
+Such *dominant* entries are found in two ways. `inputs/dominance.py` finds those that dwarf the rest of the model. But
+smaller ones still widen the spread by which a reputation clips the updates. Size cannot tell those from a trained
+vector, so there they are known by BatchNorm's layout. `reputation/hidden_statistics.py` deals with any that are missed.
 
 A reputation compares each round with earlier ones, so the parameters must not change back and forth. The entries are
 therefore remembered for good, by the reputation or else by the server. A function without a reputation remembers
 nothing and promises the exact geometric median, so it only warns. So does every caller whose user chose the statistics.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+
+from torch import Tensor
 
 from robustagg.errors import list_some, quote
 from robustagg.inputs.batch import UpdateBatch
@@ -39,6 +41,7 @@ def note_dominant_entries(
     warn: Callable[[str], None],
     *,
     enforce: bool = True,
+    sent: Mapping[Key, Tensor] | None = None,
 ) -> bool:
     """Look for dominant entries among the parameters of a result, warn of them, and have `state` remember them.
 
@@ -49,12 +52,13 @@ def note_dominant_entries(
         state: What lasts from round to round, if anything does.
         warn: Takes the warning. Its text is the same in every round, so that repeats can be dropped.
         enforce: False if the result is only for show, and the model becomes the mean.
+        sent: The model that a server sent. It shows which entries are variances, if the updates are only deltas.
 
     Returns:
         Whether `state` remembers new entries. The round must then be aggregated again.
     """
     batch = batch.without(result.aggregation.rejected)
-    keys = _find_dominant_entries(batch, result, options)
+    keys = _find_dominant_entries(batch, result, options, sent or {})
     if not keys:
         return False
     if state is None or options.coordinatewise is not None:
@@ -81,14 +85,19 @@ def dominant_entries_warning(keys: Sequence[Key]) -> str:
     )
 
 
-def _find_dominant_entries(batch: UpdateBatch, result: BatchResult, options: Options) -> list[Key]:
+def _find_dominant_entries(
+    batch: UpdateBatch, result: BatchResult, options: Options, sent: Mapping[Key, Tensor]
+) -> list[Key]:
     has_reputation = options.reputation is not None
     distances = result.aggregation.distances.numpy()
     found: set[Key] = set()
     for group in result.groups:
         found.update(find_dominant(batch, group, distances, has_reputation))
     if has_reputation and options.coordinatewise is None:
-        found.update(batch_norm_lookalikes(batch.layout.specs, batch.sources, batch.statistics))
+        models = batch.sources
+        if not batch.origin:
+            models = {**models, **{key: [tensor] for key, tensor in sent.items()}}
+        found.update(batch_norm_lookalikes(batch.layout.specs, models, batch.statistics))
     return [key for key in batch.sources if key in found]
 
 

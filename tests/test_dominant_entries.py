@@ -290,6 +290,21 @@ def test_a_reputation_knows_batch_norm_by_its_layout_however_small_it_is(recwarn
     np.testing.assert_array_equal(flat(result.value, KERAS), flat(expected.value, KERAS))
 
 
+@pytest.mark.parametrize(("last_value", "expected"), [(1, ["norm_nvf_2", "norm_nvf_3"]), (0, [])])
+def test_a_server_knows_a_variance_by_its_own_model_if_the_clients_send_deltas(last_value, expected):
+    """The deltas have both signs. A vector that starts at 0 is the shift of a LayerNorm."""
+
+    def sending_delta(update):
+        arrays = to_record({key: 0.01 * (values - 1) for key, values in update.items()})
+        return lambda model, training: RecordDict({"arrays": arrays, "metrics": MetricRecord({"num-examples": 1})})
+
+    model = {key: np.ones(shape) for key, shape in KERAS.items()} | {"norm_nvf_3": np.full(16, float(last_value))}
+    grid = LocalGrid([sending_delta(update) for update in make_updates({}, KERAS)])
+    reputation = Reputation()
+    FedGeometricMedian(fraction_evaluate=0, reputation=reputation).start(grid, to_record(model), num_rounds=1)
+    assert reputation.state_dict()["dominant_entries"] == expected
+
+
 @pytest.mark.parametrize(
     "models",
     [

@@ -201,8 +201,12 @@ class Aggregator(PicklesByStableName):
         batch = validated.weighted_batch(validated.abstaining)
         result = aggregate_batch(batch, outputs, options)
         check_quorum(validated.participants, result.aggregation.rejected, options)
-        if note_dominant_entries(batch, result, options, self._lasting_state, self._note_once, enforce=options.enforce):
-            batch = with_dominant_as_statistics(validated.batch, options, self._lasting_state)
+        state = self._lasting_state
+        found_new = note_dominant_entries(
+            batch, result, options, state, self._note_once, enforce=options.enforce, sent=validated.sent
+        )
+        if found_new:
+            batch = with_dominant_as_statistics(validated.batch, options, state)
             validated = replace(validated, batch=batch)
             result = aggregate_batch(validated.weighted_batch(validated.abstaining), outputs, options)
         return validated, result
