@@ -113,7 +113,7 @@ def test_a_minority_cannot_make_an_entry_dwarf_the_rest_by_cancelling_their_step
     assert not reputation.state_dict()["dominant_entries"]
 
 
-def test_lengths_from_before_they_were_found_are_dropped():
+def test_the_remembered_lengths_leave_them_out_once_they_are_found():
     reputation = Reputation()
     for seed in range(4):
         aggregate(make_updates({"sigma": 4}, seed=seed), reputation=reputation)
