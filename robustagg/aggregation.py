@@ -68,8 +68,8 @@ def aggregate(
         ValueError: If an argument has a wrong value, no update is usable, or no majority shares its keys and shapes.
 
     Warns:
-        RuntimeWarning: If some entries look like statistics, if rejections or weights leave little protection, or if
-            the result equals the origin.
+        RuntimeWarning: If some entries look like statistics, if rejections or weights leave little protection, if a
+            reputation gets fewer than three updates, or if the result equals the origin.
 
     Example:
         >>> import torch

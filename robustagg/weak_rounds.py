@@ -47,8 +47,9 @@ def warn_of_sole_influence(warn: Warn, label: object) -> None:
 def warn_of_weak_call(batch: UpdateBatch, outputs: Mapping[Key, Tensor], result: Aggregation, options: Options) -> None:
     """Give the warnings that apply to a call of `aggregate`.
 
-    A function is also used on plain points, where two of them, or a median that is one of them, are nothing unusual. So
-    the first brings a warning only after rejections, and the second only for models, or if the weights are the cause.
+    A function is also used on plain points, where some of this is nothing unusual. So fewer than three updates bring a
+    warning only after rejections, or with a reputation. A median that is one of the updates brings one only for models,
+    or if the weights are the cause.
     """
 
     def warn(message: str, *values: object) -> None:
@@ -56,10 +57,13 @@ def warn_of_weak_call(batch: UpdateBatch, outputs: Mapping[Key, Tensor], result:
 
     num_usable = batch.num_clients - len(result.rejected)
     num_faulty = sum(reason != BANNED for reason in result.rejected.values())
+    num_expected = num_usable + num_faulty
+    if options.reputation is not None:
+        num_expected = max(num_expected, FEWEST_FOR_ROBUSTNESS)
     if num_faulty > num_usable:
         warn("Most updates were rejected, so the rest may be the faulty ones. Consider skipping this round.")
     else:
-        warn_if_too_few_are_left(warn, "aggregate", num_usable, num_usable + num_faulty)
+        warn_if_too_few_are_left(warn, "aggregate", num_usable, num_expected)
     warn_if_f_is_used_up(warn, options, num_faulty)
 
     if batch.statistics and integer_parameters(batch.layout.specs):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from robustagg import NearestNeighborMixing, aggregate, geometric_median
+from robustagg import NearestNeighborMixing, Reputation, aggregate, geometric_median
 
 POINTS = np.random.default_rng(0).normal(size=(7, 40))
 
@@ -30,6 +30,11 @@ def test_a_weak_call_warns(message):
     updates, options = WEAK_CALLS[message]
     with pytest.warns(RuntimeWarning, match=message):
         aggregate(updates, **options)
+
+
+def test_a_reputation_warns_that_it_cannot_protect_two_clients():
+    with pytest.warns(RuntimeWarning, match="With fewer than three usable"):
+        aggregate(POINTS[:2], reputation=Reputation())
 
 
 @pytest.mark.filterwarnings("error")
