@@ -52,7 +52,7 @@ class Column:
 
     def text(self, finding: Finding) -> str:
         """Return a node's figure as the terminal and the page show it."""
-        return _format_figure(self.value(finding), "{:.0%}".format if self.is_fraction else "{:,g}".format)
+        return _format_figure(self.value(finding), "{:z.0%}".format if self.is_fraction else "{:,g}".format)
 
     def heading(self, summary: Summary) -> str:
         if self.needs_enforcing and summary.history.is_watching:

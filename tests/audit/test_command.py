@@ -77,6 +77,11 @@ def test_a_node_misbehaves_if_it_is_long_held_back_and_its_loss_has_risen(
     assert row(text, "site")["verdict"] == verdict
 
 
+def test_a_progress_that_rounds_to_zero_has_no_sign(tmp_path, audit):
+    write_trail(tmp_path, {"site": "oooo"}, lambda *_: {"progress_gap": -1.001})
+    assert row(audit(), "site")["progress"] == "0%"
+
+
 @pytest.mark.parametrize("ending", ["ddddd", "ooooo"])
 def test_the_page_says_that_a_trusted_node_was_held_back_earlier(tmp_path, audit, ending):
     write_trail(tmp_path, {"site": "ohhshhhhhh" + ending})
