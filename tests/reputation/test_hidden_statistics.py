@@ -57,6 +57,14 @@ def test_small_statistics_hide_no_reverser(frozen, trained, statistic, sends_del
     assert "wrong way round" in suspects[0]
 
 
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="The statistic is taken for the last layer's bias.")
+@pytest.mark.parametrize("sends_deltas", [False, True])
+def test_a_small_statistic_in_the_place_of_a_bias_hides_no_reverser(sends_deltas):
+    suspects = suspects_after_training({}, {"w1": (40, 25), "w2": (25, 8)}, {"mu": (25,)}, sends_deltas)
+    assert list(suspects) == [0]
+    assert "wrong way round" in suspects[0]
+
+
 def test_a_minority_cannot_turn_the_sign_flip_test_to_a_frozen_layer():
     generator = np.random.default_rng(0)
     reputation = Reputation()
