@@ -21,6 +21,7 @@ from robustagg.inputs.dominance import find_dominant
 from robustagg.inputs.energies import share_of_length
 from robustagg.inputs.statistics import batch_norm_lookalikes
 from robustagg.options import Options
+from robustagg.passes import Source
 from robustagg.pipeline import BatchResult
 from robustagg.reputation import ReputationState
 
@@ -94,11 +95,16 @@ def _find_dominant_entries(
     for group in result.groups:
         found.update(find_dominant(batch, group, distances, has_reputation))
     if has_reputation and options.coordinatewise is None:
-        models = batch.sources
-        if not batch.origin:
-            models = {**models, **{key: [tensor] for key, tensor in sent.items()}}
-        found.update(batch_norm_lookalikes(batch.layout.specs, models, batch.statistics))
+        found.update(batch_norm_lookalikes(batch.layout.specs, _whole_models(batch, sent), batch.statistics))
     return [key for key in batch.sources if key in found]
+
+
+def _whole_models(batch: UpdateBatch, sent: Mapping[Key, Tensor]) -> Mapping[Key, Source]:
+    """Return the clients' tensors for each entry. If those are only deltas, the `sent` one takes their place."""
+    if batch.origin:
+        return batch.sources
+    sent_sources = {key: [tensor] for key, tensor in sent.items()}
+    return {**batch.sources, **sent_sources}
 
 
 def _listed(keys: Sequence[Key]) -> str:

@@ -89,7 +89,8 @@ def share_of_length(batch: UpdateBatch, keys: Collection[Key]) -> float:
     parameters = [key for key in batch.parameter_shapes() if batch.spec_of(key).size]
     measured = measure_entries(batch, parameters, from_zero=True)
     squares = measured.energies + measured.squared_steps
-    share = np.sqrt(squares[[key in keys for key in parameters]].sum() / squares.sum())
+    is_chosen = [key in keys for key in parameters]
+    share = np.sqrt(squares[is_chosen].sum() / squares.sum())
     return float(np.nan_to_num(share, nan=1))
 
 

@@ -107,8 +107,12 @@ def bias_keys(shapes: Mapping[Key, tuple[int, ...]]) -> set[Key]:
     # scikit-learn lists all the matrices first, and sorted keys may put them last.
     if len(matrices) == len(vectors) and all(map(fits, matrices, vectors)):
         return set(vectors)
-    after_matrix = [(before, key) for before, key in pairwise(shapes) if len(shapes[before]) > 1]
-    return {key for matrix, key in after_matrix if len(shapes[key]) <= 1 and fits(matrix, key)}
+    biases = set()
+    for previous, key in pairwise(shapes):
+        is_vector_after_matrix = len(shapes[previous]) > 1 and len(shapes[key]) <= 1
+        if is_vector_after_matrix and fits(previous, key):
+            biases.add(key)
+    return biases
 
 
 def batch_norm_lookalikes(specs: TensorSpecs, sources: Mapping[Key, Source], known: Collection[Key]) -> list[Key]:
